@@ -1,0 +1,7 @@
+"""Figures. Each function draws on the axes it is given, or on new ones, and returns them."""
+
+from .curves import by_frequency, by_parameter, convergence
+from .fields import field, field_before_and_after
+from .layouts import layout
+
+__all__ = ["by_frequency", "by_parameter", "convergence", "field", "field_before_and_after", "layout"]

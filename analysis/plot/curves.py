@@ -1,0 +1,194 @@
+"""Curves of one method each, against iteration, frequency or a swept parameter."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ...scene import checks
+from ..results import is_broadband, restore_dimensions, select, swept_parameters
+from ..summaries import final_state
+from . import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Results = xr.Dataset | Mapping[str, xr.Dataset]
+"""One result, or several by name to compare them."""
+
+
+def convergence(
+    results: Results,
+    *,
+    frequency: float | None = None,
+    variable: str = "noise_reduction",
+    log: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """`variable` against iteration at one frequency, by default the nearest to 200 Hz.
+
+    Lines are means over trials, and bands ± one standard deviation. `log` makes the iteration axis logarithmic.
+    """
+    chart = Chart(ax, "iteration", variable)
+    for name, result in named(results, broadband=False).items():
+        if frequency is None:
+            frequency = float(result["frequency"][np.abs(result["frequency"].values - 200).argmin()])
+        chosen = select(result, "frequency", frequency)
+        if np.isinf(chosen["iteration"]).any():
+            raise ValueError(
+                "results holds a steady state, with no convergence; give evaluate some iterations"
+            )
+        if log:
+            chosen = chosen.isel(iteration=chosen["iteration"].values > 0)
+        chart.add(name, chosen, chosen.get("running_bound", chosen.get("bound")))
+    ax = chart.finish(f"{frequency:g} Hz")
+    if log:
+        ax.set_xscale("log")
+    return ax
+
+
+def by_frequency(
+    results: Results,
+    *,
+    iteration: int | None = None,
+    variable: str = "noise_reduction",
+    spread: str = "band",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """`variable` against frequency at one iteration, by default the last, with the bound.
+
+    Lines are means over trials. One standard deviation is drawn as a "band" or as error "bars".
+    Runs that diverged are left out.
+    """
+    checks.one_of("spread", spread, ("band", "bars"))
+    chart, states = Chart(ax, "frequency", variable, bars=spread == "bars"), {}
+    for name, result in named(results, broadband=False).items():
+        last = final_state(result if iteration is None else select(result, "iteration", iteration))
+        chart.add(name, last, last.get("bound"))
+        states[_state(last)] = None
+    return chart.finish(" / ".join(states))
+
+
+def by_parameter(
+    results: xr.Dataset,
+    *,
+    parameter: str | None = None,
+    variable: str = "noise_reduction",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A sweep's last iteration against its parameter, as the mean over frequencies."""
+    last, swept = final_state(results), swept_parameters(results)
+    if len(swept) != 1 or parameter not in (None, *swept):
+        raise ValueError(f"results sweeps {swept}; give a sweep, and fix all but one parameter with .sel")
+    chart = Chart(ax, swept[0], variable, bars=True)
+    mean = last.drop_vars(["filter", "diverged"], errors="ignore").mean("frequency", keep_attrs=True)
+    chart.add("", mean, mean.get("bound"))
+    return chart.finish(f"{_state(last)}, mean over frequencies")
+
+
+def _state(last: xr.Dataset) -> str:
+    iteration = float(last["iteration"])
+    return "Steady state" if np.isinf(iteration) else f"After {iteration:,.0f} iterations"
+
+
+def named(results: Results, *, broadband: bool) -> dict[str, xr.Dataset]:
+    # A Dataset is a Mapping too.
+    several = (
+        results if isinstance(results, Mapping) and not isinstance(results, xr.Dataset) else {"": results}
+    )
+    restored = {str(name): restore_dimensions(result) for name, result in several.items()}
+    if not restored:
+        raise ValueError("results is empty; give a Dataset, or a dict of named ones")
+    for result in restored.values():
+        if swept := [name for name in swept_parameters(result) if name in result.dims]:
+            raise ValueError(
+                f"results is a sweep; use by_parameter, or choose with results.sel({swept[0]}=...)"
+            )
+        if is_broadband(result) != broadband:
+            fitting = "by_frequency or convergence" if broadband else "over_time or spectra"
+            raise ValueError(f"results is {'not ' * broadband}broadband; draw it with {fitting}")
+    return restored
+
+
+class Chart:
+    """Collects the lines of one or more results on one axes."""
+
+    def __init__(self, ax: "Axes | None", along: str, variable: str, *, bars: bool = False) -> None:
+        self._given, self._along, self._variable, self._bars = ax, along, variable, bars
+        self._curves: list[tuple[str, xr.DataArray]] = []
+        self._references: list[tuple[str, xr.DataArray]] = []
+
+    def add(
+        self, name: str, result: xr.Dataset, bound: xr.DataArray | None, *, bound_name: str = "bound"
+    ) -> None:
+        drawable = [str(key) for key, values in result.items() if {"method", self._along} <= set(values.dims)]
+        checks.one_of(
+            "variable", self._variable, tuple(key for key in drawable if key not in ("filter", "diverged"))
+        )
+        if result[self._along].dtype.kind in "iuf":
+            result = result.sortby(self._along)
+        prefix = f"{name}: " if name else ""
+        for index, label in enumerate(result["method"].values):
+            self._curves.append((f"{prefix}{label}", result[self._variable].isel(method=index)))
+        if (
+            bound is not None
+            and self._variable in ("noise_reduction", "spectrum_after")
+            and bound.notnull().any()
+        ):
+            along = result[self._along]
+            spread_out = (
+                bound.sel({self._along: along}) if self._along in bound.dims else bound.broadcast_like(along)
+            )
+            self._references.append((prefix + bound_name, spread_out))
+
+    def finish(self, title: str) -> "Axes":
+        ax = self._given or style.new_axes()
+        drawn = sum(line.get_gid() == "method" for line in ax.lines)
+        entries: list[tuple[Any, str]] = []
+        for index, (label, values) in enumerate(self._curves, start=drawn):
+            entries.append((self._draw(ax, label, values, index), label))
+        for index, (label, values) in enumerate(self._references):
+            shade = {"color": str(min(0.7, 0.45 * index))}
+            (line,) = ax.plot(values[self._along], _mean(values), label=label, **style.BOUND | shade)
+            line.set_marker("_" if values.sizes[self._along] == 1 else "")
+            entries.append((line, label))
+        values = self._curves[0][1]
+        trials = max(curve.sizes.get("trial", 1) for _, curve in self._curves)
+        title += f", mean ± standard deviation of {trials} trials" if trials > 1 else ""
+        style.label_axes(ax, _axis_label(values[self._along]), _axis_label(values), title)
+        if self._variable == "effort":
+            ax.set_yscale("log", nonpositive="mask")
+        elif self._variable != "spectrum_after" and ax.get_ylim()[1] > 60:
+            # A run that diverged would flatten all the others.
+            ax.set_ylim(min(0, ax.dataLim.y0) - 3, 30)
+        if values[self._along].dtype.kind not in "iufb":
+            for tick in ax.get_xticklabels():
+                tick.set_parse_math(False)
+        ax.grid(alpha=0.3)
+        style.add_legend(ax, entries)
+        return ax
+
+    def _draw(self, ax: "Axes", label: str, values: xr.DataArray, index: int) -> Any:
+        x, mean, look = values[self._along].values, _mean(values), style.method_style(index)
+        marker = style.method_marker(index) if len(x) <= 20 else {}
+        (line,) = ax.plot(x, mean, label=label, gid="method", **look, **marker)
+        if values.sizes.get("trial", 1) > 1:
+            deviation = np.sqrt(_mean((values - mean) ** 2)).values
+            if self._bars:
+                ax.errorbar(x, mean, deviation, fmt="none", ecolor=look["color"], elinewidth=0.8, capsize=1.5)
+            else:
+                ax.fill_between(x, mean - deviation, mean + deviation, color=look["color"], alpha=0.18, lw=0)
+        return line
+
+
+def _mean(values: xr.DataArray) -> xr.DataArray:
+    return values.mean("trial") if "trial" in values.dims else values
+
+
+def _axis_label(values: xr.DataArray) -> str:
+    name, units = str(values.attrs.get("long_name", values.name)), values.attrs.get("units", "1")
+    name = (
+        name if name == values.name and name not in ("iteration", "frequency") else name[0].upper() + name[1:]
+    )
+    return name if units == "1" else f"{name} ({units})"

@@ -1,0 +1,88 @@
+"""Drawings of a scene."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import ConvexHull, QhullError
+
+from ...scene import NoiseSource, PlaneWave, Region, Scene, checks
+from ...scene.checks import Array
+from ..results import scene_of
+from . import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def layout(scene: Scene | xr.Dataset, *, plane: str = "xy", ax: "Axes | None" = None) -> "Axes":
+    """The scene projected onto a `plane`: "xy" (from above), "xz" or "yz". It takes a result too."""
+    scene = scene_of(scene) if isinstance(scene, xr.Dataset) else scene
+    checks.instance("scene", scene, Scene, "a Scene, or the Dataset that evaluate returned")
+    axes = plane_axes(scene, plane)
+    ax = ax or style.new_axes()
+    outline = region_outline(scene.region, axes)
+    entries: list[tuple[Any, str]] = [(ax.fill(*outline.T, color=style.ORANGE, alpha=0.45)[0], "Region")]
+
+    def mark(positions: Array, label: str, marker: str, color: str, size: float) -> None:
+        points = ax.scatter(*positions[:, axes].T, s=size, marker=marker, color=color, zorder=3, label=label)
+        entries.append((points, f"{label} ({len(positions)})"))
+
+    mark(scene.microphones.positions, "Microphones", "o", style.BLUE, 8)
+    mark(scene.loudspeakers.positions, "Loudspeakers", "s", style.GREEN, 36)
+    if scene.reference_microphones is not None:
+        mark(scene.reference_microphones.positions, "Reference microphones", "^", style.PURPLE, 30)
+    if scene.point_sources:
+        mark(scene.source_positions(), "Noise sources", "*", style.VERMILION, 150)
+    entries += _draw_moves_and_waves(ax, scene, axes)
+    walls = [
+        ax.plot(*np.vstack([corners, corners[:1]])[:, axes].T, color="0.25", linewidth=1.6)[0]
+        for corners in scene.acoustics.wall_outlines()
+    ]
+    entries += [(wall, "Walls") for wall in walls[:1]]
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.margins(0.08)
+    ax.grid(alpha=0.3)
+    style.label_axes(
+        ax, f"{plane[0]} (m)", f"{plane[1]} (m)", "Layout, from " + ("above" if plane == "xy" else "the side")
+    )
+    style.add_legend(ax, entries, beside=True)
+    return ax
+
+
+def _draw_moves_and_waves(ax: "Axes", scene: Scene, axes: list[int]) -> list[tuple[Any, str]]:
+    reach = 1.3 * np.linalg.norm(scene.loudspeakers.positions - scene.center, axis=1).max()
+    entries = {}
+    for source in scene.noise:
+        if isinstance(source, NoiseSource):
+            if source.motion is None:
+                continue
+            label, paths = "Move of a source", [np.array([source.position, source.motion.to])]
+        else:
+            label = "Plane wave" if isinstance(source, PlaneWave) else "Diffuse noise"
+            ends = np.array([[1.3], [1]]) * reach
+            paths = [scene.center + ends * direction for direction in source.directions(scene.dimension)]
+        for path in paths:
+            tail, head = path[:, axes]
+            (entries[label],) = ax.plot(*path[:, axes].T, color=style.VERMILION, linewidth=1)
+            ax.annotate(
+                "", head, tail, arrowprops={"arrowstyle": "->", "color": style.VERMILION, "shrinkB": 0}
+            )
+    return [(line, label) for label, line in entries.items()]
+
+
+def plane_axes(scene: Scene, plane: str) -> list[int]:
+    checks.one_of("plane", plane, ("xy", "xz", "yz") if scene.dimension == 3 else ("xy",))
+    return ["xyz".index(letter) for letter in plane]
+
+
+def region_outline(region: Region, axes: list[int]) -> Array:
+    """The closed outline of the region's shadow. All regions are convex."""
+    points = region.replace(grid=(201, 201) if region.dimension == 2 else (61, 61, 61)).scoring_points[
+        :, axes
+    ]
+    try:
+        corners = points[ConvexHull(points).vertices]
+    except QhullError:  # a flat region seen edge on
+        corners = points[[0, -1]]
+    return np.vstack([corners, corners[:1]])

@@ -1,0 +1,94 @@
+"""What each command does. Each imports what it needs, so that `--help` and `list` answer at once."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from . import catalogue
+
+
+def list_scenarios() -> None:
+    """List the built-in scenarios."""
+    scenarios = catalogue.built_in()
+    for name, file in scenarios.items():
+        print(f"{name:{max(map(len, scenarios))}}  {catalogue.headline(file)}")
+
+
+def run(scenario: str, out: Path, workers: int | None, scheduler: str | None) -> None:
+    """Run a scenario, and write its results and figures."""
+    file = catalogue.find(scenario)
+    if out.exists() and not out.is_dir():
+        raise NotADirectoryError(f"--out is {out}, which is a file; give a folder")
+    module = catalogue.load_scenario(file)
+    from .study import Study
+
+    with _cluster(workers, scheduler) as client, Study(out, client=client) as study:
+        module.run(study)
+
+
+def copy(scenario: str, file: Path) -> None:
+    """Copy a scenario to a file, to edit it."""
+    source = catalogue.find(scenario).read_bytes()
+    if file.exists():
+        raise FileExistsError(f"{file} exists already; give a new name")
+    file.write_bytes(source)
+    print(f"Wrote {file}; edit it, then: quietzone run {file}")
+
+
+def show(file: Path, csv: bool) -> None:
+    """Print the summary table of a result."""
+    from ..analysis import load
+    from ..analysis.summaries import summary_csv, summary_text
+
+    results = load(file)
+    print(summary_csv(results) if csv else summary_text(results) + "\n", end="")
+
+
+def plot(files: list[Path], out: Path) -> None:
+    """Draw the figures of a result, or compare several."""
+    from ..analysis.figures import save_figure, standard_figures
+
+    for name, axes in standard_figures(_load_named(files)):
+        save_figure(axes, out / f"{name}.png")
+        print(f"Wrote {out / name}.png")
+
+
+def show_version() -> None:
+    """Print the version."""
+    from importlib.metadata import version
+
+    print(f"quietzone {version('quietzone')}")
+
+
+def _load_named(files: list[Path]) -> dict[str, Any]:
+    """Results by file name; by folder and name where names repeat; numbered where those do too."""
+    from ..analysis import load
+
+    names = [file.stem for file in files]
+    if len(set(names)) < len(files):
+        names = [f"{file.resolve().parent.name}-{file.stem}" for file in files]
+    if len(set(names)) < len(files):
+        names = [f"{number}-{name}" for number, name in enumerate(names, start=1)]
+    return {name: load(file) for name, file in zip(names, files, strict=True)}
+
+
+@contextmanager
+def _cluster(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    if workers is None and scheduler is None:
+        yield None
+        return
+    from ..scene import checks
+
+    distributed = checks.optional_module("distributed", extra="dask", purpose="--workers or --scheduler")
+    if scheduler is not None:
+        with distributed.Client(scheduler, timeout=10) as client:
+            yield client
+        return
+    count = checks.whole_number("--workers", workers, at_most=1024)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=count, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client

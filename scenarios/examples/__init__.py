@@ -1,0 +1,1 @@
+"""The built-in scenarios. `quietzone copy NAME FILE.py` makes a copy to edit."""

@@ -1,0 +1,80 @@
+"""What a scenario's `run` function works with."""
+
+import shutil
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import xarray as xr
+from filelock import FileLock, Timeout
+
+from .. import analysis
+from ..analysis.figures import save_figure
+from ..analysis.summaries import summary_text
+
+__all__ = ["Study"]
+
+
+class Study:
+    """Runs experiments into one folder, with a progress bar, checkpoints and the chosen cluster.
+
+    Each method takes a name for the output file, and then the arguments of the function of the same name.
+    """
+
+    def __init__(self, folder: Path, *, client: Any = None) -> None:
+        self.folder = folder
+        self._client = client
+        self._locks = ExitStack()
+        self._checkpoints: dict[str, Path] = {}
+
+    def evaluate(self, name: str, *arguments: Any, **options: Any) -> xr.Dataset:
+        return self._run(name, analysis.evaluate, arguments, options)
+
+    def sweep(self, name: str, *arguments: Any, **options: Any) -> xr.Dataset:
+        return self._run(name, analysis.sweep, arguments, options)
+
+    def figure(self, name: str, axes: Any) -> None:
+        """Save the figure that holds `axes` as NAME.png."""
+        path = self.folder / f"{_checked_name(name)}.png"
+        save_figure(axes, path)
+        print(f"Wrote {path}")
+
+    def _run(
+        self, name: str, function: Callable[..., xr.Dataset], arguments: Any, options: Any
+    ) -> xr.Dataset:
+        path = self.folder / f"{_checked_name(name)}.nc"
+        if name in self._checkpoints:
+            raise ValueError(f"the scenario uses the name {name!r} twice; give each result its own")
+        try:
+            self._locks.enter_context(FileLock(self.folder / f".{name}.lock", timeout=0))
+        except Timeout:
+            raise RuntimeError(f"another run is writing {path}; wait for it, or give another --out") from None
+        checkpoint = self._checkpoints[name] = self.folder / f".{name}.pieces"
+        results = function(
+            *arguments, **{"progress": True, "checkpoint": checkpoint, "client": self._client} | options
+        )
+        analysis.save(results, path)
+        print(f"Wrote {path}\n{summary_text(results)}\n", flush=True)
+        return results
+
+    def __enter__(self) -> Self:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
+        with self._locks:
+            # Pieces stay until the whole scenario is done, so that a resumed run repeats nothing.
+            for name, checkpoint in self._checkpoints.items() if failure is None else ():
+                shutil.rmtree(checkpoint, ignore_errors=True)
+                for abandoned in self.folder.glob(f".{name}.{'?' * 12}.partial.nc"):
+                    with suppress(OSError):
+                        abandoned.unlink()
+
+
+def _checked_name(name: str) -> str:
+    if not isinstance(name, str) or not name or Path(name).name != name:
+        raise ValueError(
+            f"the output name is {name!r}; give a plain file name such as 'paper', as first argument"
+        )
+    return name

@@ -1,0 +1,104 @@
+"""Sampled impulse responses that start at the moment of emission.
+
+A band-limited pulse rings before it arrives. When a path is only a few samples long, cutting that
+ringing off at time 0 leaves errors of about -25 dB, and keeping it would make the path non-causal.
+So responses are built with `LEAD` samples before time 0, and `fold_precursor` then replaces those
+by causal taps that have the same spectrum in the usable band.
+"""
+
+from fractions import Fraction
+from functools import cache
+
+import numpy as np
+from scipy.special import i0
+
+from ..checks import Array
+
+USABLE_BAND = 0.4  # as a fraction of the sample rate
+LEAD = 16
+
+
+def pulse(offsets: Array) -> Array:
+    """A windowed sinc at `offsets` samples from its peak. It is zero from ±LEAD on."""
+    inside = np.clip(1 - (offsets / LEAD) ** 2, 0, None)
+    return np.where(inside > 0, np.sinc(offsets) * i0(10 * np.sqrt(inside)) / i0(10), 0)
+
+
+def pulse_taps(delays: Array) -> tuple[Array, Array]:
+    """For each delay in samples: where its pulse starts, counted from -LEAD, and the pulse's taps."""
+    first = np.floor(delays).astype(np.int64) + 1
+    return first, pulse((first - LEAD - delays)[..., None] + np.arange(2 * LEAD))
+
+
+def delayed_impulses(delays: Array, taps: int) -> Array:
+    """Unit impulses at `delays` samples, as (..., taps)."""
+    length = max(taps, 2 * LEAD)
+    first, values = pulse_taps(np.minimum(delays, length + LEAD))
+    padded = np.zeros((*delays.shape, length + 4 * LEAD))
+    np.put_along_axis(padded, first[..., None] + np.arange(2 * LEAD), values, axis=-1)
+    return fold_precursor(padded, LEAD, taps)
+
+
+@cache
+def _folding(lead: int) -> Array:
+    """(lead, 2·LEAD): the causal taps that fit each tap before time 0 best in the usable band."""
+    causal = np.arange(2 * LEAD)
+    gram = np.sinc(2 * USABLE_BAND * (causal[:, None] - causal))
+    targets = np.sinc(2 * USABLE_BAND * (causal[:, None] - np.arange(-lead, 0)))
+    # The ridge keeps the gain above the usable band moderate.
+    return np.linalg.solve(gram + 1e-6 * np.eye(len(causal)), targets).T
+
+
+def fold_precursor(responses: Array, lead: int, taps: int) -> Array:
+    """Causal responses of length `taps` from ones that start `lead` samples before time 0."""
+    causal = np.zeros((*responses.shape[:-1], max(taps, 2 * LEAD)))
+    kept = responses[..., lead : lead + causal.shape[-1]]
+    causal[..., : kept.shape[-1]] = kept
+    causal[..., : 2 * LEAD] += responses[..., :lead] @ _folding(lead)
+    return causal[..., :taps]
+
+
+def resampling_filter(old_rate: float, new_rate: float) -> tuple[int, int, Array]:
+    """(up, down, filter) for `scipy.signal.resample_poly`, flat over the lower rate's usable band."""
+    ratio = Fraction(new_rate / old_rate).limit_denominator(200_000)
+    width = max(ratio.numerator, ratio.denominator)
+    return (
+        ratio.numerator,
+        ratio.denominator,
+        pulse(np.arange(-LEAD * width, LEAD * width + 1) / width) / width,
+    )
+
+
+def resample_responses(
+    responses: Array, old_rate: float, new_rate: float, taps: int, *, lead: int = 0
+) -> Array:
+    """The same transfer functions at another rate. The given ones start `lead` samples before time 0."""
+    if old_rate == new_rate:
+        return fold_precursor(responses, lead, taps)
+    from scipy.signal import resample_poly
+
+    up, down, window = resampling_filter(old_rate, new_rate)
+    # Time 0 must fall on a sample at both rates, with room for the filter's ringing before it.
+    ringing = LEAD * max(1, down / up)
+    periods = int(np.ceil((lead + ringing) / down))
+    needed = responses[..., : lead + int((max(taps, 2 * LEAD) + 1) * down / up + ringing) + 1]
+    padding = [(0, 0)] * (responses.ndim - 1) + [(periods * down - lead, int(ringing) + 1)]
+    resampled = resample_poly(np.pad(needed, padding), up, down, axis=-1, window=window) * (down / up)
+    new_lead = min(periods * up, int(np.ceil((lead + ringing) * up / down)))
+    return fold_precursor(resampled[..., periods * up - new_lead :], new_lead, taps)
+
+
+def spectrum_at(responses: Array, frequencies: Array, sample_rate: float, *, lead: int = 0) -> Array:
+    """The Fourier transform of (..., tap) at any frequencies, as (frequency, ...)."""
+    flat = responses.reshape(-1, responses.shape[-1])
+    spectra = np.zeros((len(frequencies), len(flat)), complex)
+    # exp(-jωt) over a long response is the same short table, turned by each piece's start.
+    piece = min(flat.shape[1], 1024)
+    angles = 2 * np.pi * frequencies[:, None] / sample_rate
+    table = np.exp(-1j * angles * np.arange(piece))
+    parts = np.vstack([table.real, table.imag])
+    for start in range(0, flat.shape[1], piece):
+        samples = flat[:, start : start + piece].T
+        real, imaginary = np.split(parts[:, : len(samples)] @ samples, 2)
+        spectra += (real + 1j * imaginary) * np.exp(-1j * angles * (start - lead))
+    return spectra.reshape(len(frequencies), *responses.shape[:-1])

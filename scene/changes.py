@@ -1,0 +1,59 @@
+"""What changes while a controller runs."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .acoustics.model import Acoustics
+from .values import Value, immutable
+
+
+@immutable
+class Move(Value):
+    """A source goes in a straight line `to` a new position.
+
+    It leaves at iteration `start` and arrives at `stop`, in `steps` equal hops. Without `stop`
+    it jumps at `start`. Controllers keep the direction of the first position.
+    """
+
+    to: Any
+    _: KW_ONLY
+    start: int
+    stop: int | None = None
+    steps: int = 50
+
+    def __post_init__(self) -> None:
+        self._store(
+            to=checks.vector("to", self.to),
+            start=checks.whole_number("start", self.start),
+            steps=checks.whole_number("steps", self.steps, at_most=10_000),
+        )
+        if self.stop is not None:
+            self._store(stop=checks.whole_number("stop", self.stop, at_least=self.start + 1))
+
+    @property
+    def hops(self) -> list[int]:
+        """The iterations at which the position changes."""
+        if self.stop is None:
+            return [self.start]
+        return np.unique(np.ceil(np.linspace(self.start, self.stop, self.steps + 1)[1:])).astype(int).tolist()
+
+    def progress(self, iteration: float) -> float:
+        """The fraction of the way covered."""
+        hops = self.hops
+        return int(np.searchsorted(hops, iteration, side="right")) / len(hops)
+
+
+@immutable
+class RoomChange(Value):
+    """From `iteration` on, sound travels through other `acoustics`. Controllers are not told."""
+
+    acoustics: Acoustics
+    _: KW_ONLY
+    iteration: int
+
+    def __post_init__(self) -> None:
+        checks.instance("acoustics", self.acoustics, Acoustics, "a model such as ShoeboxRoom(...)")
+        self._store(iteration=checks.whole_number("iteration", self.iteration))

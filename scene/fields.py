@@ -1,0 +1,62 @@
+"""The true noise field of a scene at given receivers."""
+
+import numpy as np
+
+from .acoustics.model import Acoustics
+from .acoustics.sampling import delayed_impulses
+from .checks import Array
+from .noise import NoiseSource
+from .scene import Scene
+
+
+class NoiseFields:
+    """Transfer functions from each noise signal, for many placements of the point sources.
+
+    `placements` is (..., point source, coordinate). Each distinct position is computed once.
+    """
+
+    def __init__(
+        self, scene: Scene, acoustics: Acoustics, placements: Array, receivers: Array, frequencies: Array
+    ) -> None:
+        self._scene, self._receivers = scene, receivers
+        self._wavenumbers = 2 * np.pi * frequencies / acoustics.speed_of_sound
+        distinct, index = np.unique(placements.reshape(-1, scene.dimension), axis=0, return_inverse=True)
+        self._index = index.reshape(placements.shape[:-1])
+        if len(distinct):
+            displaced = acoustics.with_displaced_sources(scene.source_positions(), placements)
+            self._transfer = displaced.transfer_array(distinct, receivers, frequencies)
+
+    def at(self, frequency_index: int, placement: int | tuple[()] = ()) -> Array:
+        """(..., receiver, signal), over the placements that the index `placement` leaves."""
+        index = self._index[placement]
+        point_sources = iter(np.moveaxis(index, -1, 0))
+        columns = []
+        for source in self._scene.noise:
+            if isinstance(source, NoiseSource):
+                field = self._transfer[frequency_index].T[next(point_sources)][..., None]
+            else:
+                lengths = source.path_lengths(self._receivers, self._scene.center)
+                field = np.exp(-1j * self._wavenumbers[frequency_index] * lengths)
+                field = np.broadcast_to(field, index.shape[:-1] + field.shape)
+            columns.append(field * (source.amplitude / np.sqrt(source.components)))
+        return np.ascontiguousarray(np.concatenate(columns, axis=-1))
+
+
+def noise_responses(scene: Scene, placement: Array, receivers: Array, sample_rate: float, taps: int) -> Array:
+    """Impulse responses (receiver, signal, tap) with the point sources at `placement`."""
+    acoustics = scene.acoustics.with_displaced_sources(scene.source_positions(), placement)
+    positions = iter(placement)
+    columns = []
+    for source in scene.noise:
+        if isinstance(source, NoiseSource):
+            response = acoustics.response_array(next(positions)[None], receivers, sample_rate, taps)
+        else:
+            lengths = source.path_lengths(receivers, scene.center)
+            if lengths.min() < 0:
+                raise ValueError(
+                    f"distance is {source.distance:g} m, so the wave reaches a receiver before the reference; "
+                    f"give at least {source.distance - lengths.min() + 0.01:.2f} m"
+                )
+            response = delayed_impulses(lengths * sample_rate / acoustics.speed_of_sound, taps)
+        columns.append(response * (source.amplitude / np.sqrt(source.components)))
+    return np.concatenate(columns, axis=1)

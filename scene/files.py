@@ -1,0 +1,50 @@
+"""Reading and writing files safely."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+FilePath = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """Yield a scratch path, and move it onto `path` only once it is whole and on disk."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    if target.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{target.stem[:64]}.{secrets.token_hex(6)}.partial{target.suffix}")
+    try:
+        yield scratch
+        with open(scratch, "rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            scratch.chmod(target.stat().st_mode)
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def readable_file(path: FilePath, *, max_bytes: int | None = None) -> Path:
+    """The path of a file that exists, is not empty and is within the size limit."""
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    if not file.is_file():
+        raise FileNotFoundError(f"{path} does not exist; check the path")
+    size = file.stat().st_size
+    if size == 0:
+        raise ValueError(f"{path} is empty; copy or export it again")
+    if max_bytes is not None and size > max_bytes:
+        raise ValueError(f"{path} is {size_text(size)}, past the limit of {size_text(max_bytes)}; split it")
+    return file
+
+
+def size_text(size: float) -> str:
+    for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= factor:
+            return f"{size / factor:,.1f} {unit}"
+    return f"{size / 1e3:,.1f} kB"

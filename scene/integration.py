@@ -1,0 +1,46 @@
+"""How a controller integrates over the region."""
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY
+
+import numpy as np
+
+from . import checks
+from .checks import Array
+from .randomness import keyed_generator
+from .regions import MAX_POINTS, Region
+from .values import Value, immutable
+
+
+@immutable
+class Integration(Value, ABC):
+    @abstractmethod
+    def rule(self, region: Region, wavenumber: float) -> tuple[Array, Array]:
+        """Points (n, 3) and weights (n,). The weights add up to the region's volume."""
+
+
+@immutable
+class Gauss(Integration):
+    """A product Gauss rule whose order follows the wavelength and the region's size."""
+
+    def rule(self, region: Region, wavenumber: float) -> tuple[Array, Array]:
+        return region.gauss_rule(wavenumber)
+
+
+@immutable
+class MonteCarlo(Integration):
+    """Uniform random points, as in the paper. All frequencies and trials share them."""
+
+    samples: int = 2500
+    _: KW_ONLY
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        self._store(
+            samples=checks.whole_number("samples", self.samples, at_most=MAX_POINTS),
+            seed=checks.whole_number("seed", self.seed, at_least=0),
+        )
+
+    def rule(self, region: Region, wavenumber: float) -> tuple[Array, Array]:
+        points = region.sample(self.samples, keyed_generator(self.seed, "integration"))
+        return points, np.full(self.samples, region.volume / self.samples)

@@ -1,0 +1,128 @@
+"""Sources of unwanted noise."""
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+
+from . import checks, geometry
+from .changes import Move
+from .checks import Array
+from .perturbations import Perturbation
+from .signals import Signal
+from .values import Value, immutable
+
+
+@immutable
+class Noise(Value, ABC):
+    """`amplitude` scales the sound, not the reference signal. `signal` matters only in broadband runs."""
+
+    _: KW_ONLY
+    amplitude: float = 1.0
+    signal: Signal | None = None
+
+    def __post_init__(self) -> None:
+        self._store(amplitude=checks.number("amplitude", self.amplitude, above=0))
+        checks.instance("signal", self.signal, Signal | None, "a signal such as BandNoise(100, 600)")
+
+    @property
+    def components(self) -> int:
+        """The number of independent signals."""
+        return 1
+
+    @abstractmethod
+    def nominal_direction(self, center: Array) -> Array:
+        """The unit vector from `center` towards the source, or zeros if there is no such direction."""
+
+
+@immutable
+class NoiseSource(Noise):
+    """A point source (a line source in 2-D) at the nominal `position`, in metres.
+
+    `perturbation` draws its true position for each trial, and `motion` moves it during a run.
+    """
+
+    position: Any
+    _: KW_ONLY
+    perturbation: Perturbation | None = None
+    motion: Move | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(position=checks.vector("position", self.position))
+        checks.instance("perturbation", self.perturbation, Perturbation | None, "e.g. SphericalJitter(...)")
+        checks.instance("motion", self.motion, Move | None, "Move(to, start=...)")
+        if self.motion is not None:
+            checks.vector("motion.to", self.motion.to, (len(self.position),))
+
+    def nominal_direction(self, center: Array) -> Array:
+        return geometry.unit_vectors(self.position - center)
+
+    def position_at(self, iteration: float) -> Array:
+        """The unperturbed position."""
+        start = np.array(self.position)
+        if self.motion is None:
+            return start
+        return start + self.motion.progress(iteration) * (self.motion.to - start)
+
+
+@immutable
+class WaveNoise(Noise):
+    """Plane waves in free field. The reference hears each `distance` metres before the region's centre."""
+
+    _: KW_ONLY
+    distance: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(distance=checks.number("distance", self.distance, at_least=0))
+
+    @abstractmethod
+    def directions(self, dimension: int) -> Array:
+        """Unit vectors towards where each wave comes from."""
+
+    def path_lengths(self, receivers: Array, center: Array) -> Array:
+        """How far each wave has travelled since the reference heard it, as (receiver, wave)."""
+        return self.distance - (receivers - center) @ self.directions(len(center)).T
+
+
+@immutable
+class PlaneWave(WaveNoise):
+    """A plane wave. `arrives_from` points from the region towards where it comes from."""
+
+    arrives_from: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(arrives_from=checks.vector("arrives_from", self.arrives_from))
+        if not any(self.arrives_from):
+            raise ValueError(f"arrives_from is {self.arrives_from}; give a direction such as (-1, 0, 0)")
+
+    def directions(self, dimension: int) -> Array:
+        return geometry.unit_vectors(np.array([self.arrives_from]))
+
+    def nominal_direction(self, center: Array) -> Array:
+        return self.directions(len(center))[0]
+
+
+@immutable
+class DiffuseNoise(WaveNoise):
+    """Incoherent plane `waves` from evenly spread directions, with a total power of `amplitude`²."""
+
+    _: KW_ONLY
+    waves: int = 64
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(waves=checks.whole_number("waves", self.waves, at_least=2, at_most=2000))
+
+    @property
+    def components(self) -> int:
+        return self.waves
+
+    def directions(self, dimension: int) -> Array:
+        return geometry.even_directions(self.waves, dimension)
+
+    def nominal_direction(self, center: Array) -> Array:
+        return np.zeros(len(center))

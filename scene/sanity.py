@@ -1,0 +1,117 @@
+"""Physical sanity checks on a scene, in the user's terms."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .acoustics.free_field import FreeField
+from .acoustics.model import MIN_DISTANCE, Acoustics
+from .checks import Array, point_text
+from .noise import DiffuseNoise, NoiseSource, PlaneWave, WaveNoise
+
+if TYPE_CHECKING:
+    from .scene import Scene
+
+
+class SceneWarning(UserWarning):
+    """The scene runs, but its results may mislead."""
+
+
+def check_scene(scene: "Scene") -> None:
+    _check_dimensions(scene)
+    if scene.scoring_points is not None:
+        for index in np.flatnonzero(~scene.region.contains(scene.scoring_points))[:1]:
+            where = point_text(scene.scoring_points[index])
+            raise ValueError(f"scoring_points[{index}] at {where} is outside the region; leave it out")
+    models = [scene.acoustics, *(change.acoustics for change in scene.room_changes)]
+    for acoustics in models:
+        _check_waves(scene, acoustics)
+        for name, positions in _microphones(scene).items():
+            acoustics.check_receivers(positions, name + " {}")
+        acoustics.check_receivers(scene.scored_points, "the region's scoring point {}")
+        _check_sources(scene, acoustics, scene.loudspeakers.positions, "loudspeaker {}")
+    believed = scene.path_estimate.model(scene.acoustics)
+    believed.check_receivers(scene.microphones.positions, "in path_estimate, microphone {}")
+    believed.check_sources(scene.loudspeakers.positions, "in path_estimate, loudspeaker {}")
+    check_noise_positions(scene, seed=0, trial=None)
+    _ = scene.exterior_points
+
+
+def check_noise_positions(scene: "Scene", *, seed: int, trial: int | None) -> None:
+    """Refuse a source that a perturbation or a move takes where it cannot be."""
+    for iteration in [0, *scene.change_iterations] if scene.point_sources else []:
+        label = "noise source {}"
+        label += "" if trial is None else f", as perturbed in trial {trial},"
+        label += f" (from iteration {iteration})" if iteration else ""
+        positions = scene.source_positions(seed=seed, trial=trial, iteration=iteration)
+        _check_sources(scene, scene.acoustics_at(iteration), positions, label)
+
+
+def warn_about_coarse_scoring(scene: "Scene", frequency: float) -> None:
+    points = scene.scored_points
+    if len(points) < 2:
+        return
+    spacing = np.median(KDTree(points).query(points, k=2)[0][:, 1])
+    wavelength = scene.acoustics.speed_of_sound / frequency
+    if spacing > wavelength / 2:
+        warnings.warn(
+            f"scoring points are {spacing:.2g} m apart, over half the wavelength at {frequency:g} Hz, "
+            "so the score may miss loud spots; give the region a finer grid",
+            SceneWarning,
+            stacklevel=4,
+        )
+
+
+def _microphones(scene: "Scene") -> dict[str, Array]:
+    found = {"microphone": scene.microphones.positions}
+    if scene.reference_microphones is not None:
+        found["reference microphone"] = scene.reference_microphones.positions
+    return found
+
+
+def _check_dimensions(scene: "Scene") -> None:
+    parts = {f"{name}s are": positions.shape[1] for name, positions in _microphones(scene).items()}
+    parts["loudspeakers are"] = scene.loudspeakers.dimension
+    if scene.scoring_points is not None:
+        parts["scoring_points are"] = scene.scoring_points.shape[1]
+    for index, source in enumerate(scene.noise):
+        if isinstance(source, NoiseSource):
+            parts[f"noise[{index}] is"] = len(source.position)
+        elif isinstance(source, PlaneWave):
+            parts[f"noise[{index}] is"] = len(source.arrives_from)
+    for name, dimension in parts.items():
+        if dimension != scene.dimension:
+            raise ValueError(
+                f"{name} {dimension}-D, but the region ({type(scene.region).__name__}) is "
+                f"{scene.dimension}-D; give every position {scene.dimension} coordinates "
+                "(rings are 2-D with heights=None)"
+            )
+
+
+def _check_waves(scene: "Scene", acoustics: Acoustics) -> None:
+    for index, source in enumerate(scene.noise):
+        if isinstance(source, WaveNoise) and not isinstance(acoustics, FreeField):
+            raise ValueError(
+                f"noise[{index}] is a {type(source).__name__}, which exists only in FreeField; "
+                f"in a {type(acoustics).__name__}, use NoiseSource"
+            )
+        if isinstance(source, DiffuseNoise) and scene.amplitudes == "constant":
+            raise ValueError("amplitudes is 'constant', but DiffuseNoise is incoherent; give 'random'")
+
+
+def _check_sources(scene: "Scene", acoustics: Acoustics, positions: Array, label: str) -> None:
+    for name, microphones in _microphones(scene).items():
+        distances, nearest = KDTree(microphones).query(positions)
+        for index in np.flatnonzero(distances < MIN_DISTANCE)[:1]:
+            raise ValueError(
+                f"{label.format(index)} at {point_text(positions[index])} is on {name} {nearest[index]}; "
+                "move one of them"
+            )
+    for index in np.flatnonzero(scene.region.contains(positions))[:1]:
+        raise ValueError(
+            f"{label.format(index)} at {point_text(positions[index])} is inside the region; "
+            "move it outside, since the region must be free of sources"
+        )
+    acoustics.check_sources(positions, label)
