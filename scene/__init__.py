@@ -1,7 +1,10 @@
 """What is there: regions, arrays, noise, acoustics, and the `Scene` that holds them."""
 
+from .acoustics.built_room import PyroomacousticsRoom
+from .acoustics.floor_plan import FloorPlanRoom
 from .acoustics.free_field import FreeField
 from .acoustics.model import Acoustics
+from .acoustics.shoebox import ShoeboxRoom
 from .arrays import LoudspeakerArray, MicrophoneArray
 from .changes import Move, RoomChange
 from .exterior import Shell
@@ -25,6 +28,7 @@ __all__ = [
     "DiffuseNoise",
     "Disc",
     "ExactPath",
+    "FloorPlanRoom",
     "FreeField",
     "GainPhaseError",
     "Gauss",
@@ -36,12 +40,14 @@ __all__ = [
     "NoiseSource",
     "Perturbation",
     "PlaneWave",
+    "PyroomacousticsRoom",
     "Rectangle",
     "Region",
     "RoomChange",
     "Scene",
     "SceneWarning",
     "Shell",
+    "ShoeboxRoom",
     "Signal",
     "SphericalJitter",
     "Tones",

@@ -3,6 +3,7 @@
 import importlib
 import math
 import numbers
+import operator
 import reprlib
 from collections.abc import Sized
 from types import ModuleType
@@ -61,7 +62,7 @@ def whole_number(name: str, value: Any, *, at_least: int = 1, at_most: int | Non
         raise TypeError(message)
     if not math.isfinite(value) or value != math.floor(value):
         raise ValueError(message)
-    whole = math.floor(value)
+    whole = operator.index(math.floor(value))
     if whole < at_least or (at_most is not None and whole > at_most):
         raise ValueError(message)
     return whole
@@ -102,7 +103,7 @@ def positions(name: str, value: Any, dimensions: tuple[int, ...] = (3, 2)) -> Ar
 def frequencies(value: Any) -> Array:
     """A 1-D array of frequencies above 0 Hz."""
     remedy = "give one or more frequencies in Hz, each finite and above 0"
-    if isinstance(value, Sized) and getattr(value, "ndim", 1) and len(value) > MAX_FREQUENCIES:
+    if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 and len(value) > MAX_FREQUENCIES:
         raise ValueError(f"frequencies has {len(value):,} values; give at most {MAX_FREQUENCIES:,}")
     array = np.atleast_1d(real_array("frequencies", value, remedy))
     if array.ndim != 1 or array.size == 0:

@@ -8,9 +8,7 @@ import numpy as np
 from .checks import Array
 
 
-def keyed_generator(
-    seed: int, purpose: str, *, frequency: float = 0.0, trial: int = 0
-) -> np.random.Generator:
+def keyed_generator(seed: int, purpose: str, *, frequency: float = 0.0, trial: int = 0) -> np.random.Generator:
     key = (zlib.crc32(purpose.encode()), *struct.unpack("<2I", struct.pack("<d", frequency)), int(trial))
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
 

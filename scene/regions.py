@@ -45,9 +45,7 @@ class Region(Value, ABC):
         if self.rotation is not None:
             self._store(rotation=geometry.rotation_matrix(self.rotation, self.dimension))
         if len(self.scoring_points) == 0:
-            raise ValueError(
-                f"grid is {self.grid}, which has no point in the region; give 3 or more per axis"
-            )
+            raise ValueError(f"grid is {self.grid}, which has no point in the region; give 3 or more per axis")
 
     @property
     @abstractmethod
@@ -268,9 +266,7 @@ def _circle_rule(radius: float, wavenumber: float) -> tuple[Array, Array]:
 
 
 def _disc_rule(radius: float, wavenumber: float) -> tuple[Array, Array]:
-    points, weights = _product_rule(
-        _radial_rule(radius, wavenumber, power=1), _circle_rule(radius, wavenumber)
-    )
+    points, weights = _product_rule(_radial_rule(radius, wavenumber, power=1), _circle_rule(radius, wavenumber))
     return points[:, :1] * points[:, 1:], weights
 
 

@@ -48,9 +48,7 @@ class BandNoise(Signal):
         _check_band("high", self.high, sample_rate)
         # The edges fall over a tenth of the band, or of `low` if that is less.
         taps = min(int(40 * sample_rate / min(self.low, self.high - self.low)), 2**17) | 1
-        shape = signal.firwin(
-            taps, [self.low, self.high], pass_zero=False, window=("kaiser", 7), fs=sample_rate
-        )
+        shape = signal.firwin(taps, [self.low, self.high], pass_zero=False, window=("kaiser", 7), fs=sample_rate)
         shape /= np.linalg.norm(shape)
         white = generator.standard_normal(taps - 1)
         while True:

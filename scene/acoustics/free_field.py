@@ -45,9 +45,7 @@ class FreeField(Acoustics):
             axis=1,
         )
 
-    def _line_responses(
-        self, source: Array, receivers: Array, delays: Array, sample_rate: float, taps: int
-    ) -> Array:
+    def _line_responses(self, source: Array, receivers: Array, delays: Array, sample_rate: float, taps: int) -> Array:
         tail, lead = _LINE_SOURCE_TAIL * sample_rate, 4 * LEAD
         size = 2 * next_fast_len(int(2 * (delays.max() + tail + lead)))
         # Bins at odd multiples of half a step avoid the singularity at 0 Hz.

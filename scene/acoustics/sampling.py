@@ -69,9 +69,7 @@ def resampling_filter(old_rate: float, new_rate: float) -> tuple[int, int, Array
     )
 
 
-def resample_responses(
-    responses: Array, old_rate: float, new_rate: float, taps: int, *, lead: int = 0
-) -> Array:
+def resample_responses(responses: Array, old_rate: float, new_rate: float, taps: int, *, lead: int = 0) -> Array:
     """The same transfer functions at another rate. The given ones start `lead` samples before time 0."""
     if old_rate == new_rate:
         return fold_precursor(responses, lead, taps)

@@ -1,0 +1,83 @@
+"""Wall materials and air absorption, in the octave bands of pyroomacoustics."""
+
+import difflib
+import numbers
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+
+_BANK_RATE = 16_000
+
+
+@cache
+def _bank() -> Any:
+    """Seven bands, 125 Hz to 8 kHz. pyroomacoustics is imported late, since that takes a second."""
+    from pyroomacoustics.acoustics import AntoniOctaveFilterBank
+
+    return AntoniOctaveFilterBank(base_frequency=125.0, fs=_BANK_RATE, n_fft=4 * _BANK_RATE)
+
+
+def band_weights(frequencies: Array, bands: int) -> Array:
+    """Each band's share of each frequency, (band, frequency). The shares add up to 1."""
+    if bands == 1:
+        return np.ones((1, len(frequencies)))
+    windows = _bank().filters.T ** 2
+    grid = np.linspace(0, _BANK_RATE / 2, windows.shape[1])
+    return np.array([np.interp(frequencies, grid, window) for window in windows])
+
+
+def air_attenuation() -> Array:
+    """Energy lost per metre in each band, at 20 °C and 30-50 % humidity."""
+    from pyroomacoustics.parameters import Physics
+
+    return _bank()(**Physics(temperature=20, humidity=40).get_air_absorption())
+
+
+def checked_material(name: str, material: Any) -> Any:
+    """An energy absorption, a material's name, or a table; a `pyroomacoustics.Material` becomes one of those."""
+    if hasattr(material, "energy_absorption"):
+        material = material.energy_absorption
+    if isinstance(material, numbers.Real):
+        return checks.number(name, material, at_least=0, at_most=1)
+    if isinstance(material, str):
+        from pyroomacoustics.parameters import materials_absorption_table as known
+
+        if material not in known:
+            containing = [each for each in known if material.lower() in each]
+            near = list(dict.fromkeys(difflib.get_close_matches(material.lower(), known, 3, 0.5) + containing))
+            hint = f"did you mean {', '.join(near[:5])}?" if near else "see pyroomacoustics.materials_data"
+            raise ValueError(f"{name} is {material!r}, which is not a known material; {hint}")
+        return material
+    if not is_table(material):
+        raise ValueError(
+            f"{name} is {checks.brief(material)}; give an absorption from 0 to 1, a material's name, "
+            "or {'coeffs': [...], 'center_freqs': [...]}"
+        )
+    values = [checks.number(name, value, at_least=0, at_most=1) for value in np.ravel(material["coeffs"])]
+    if len(values) == 1:
+        return values[0]
+    centres = checks.vector(f"{name}['center_freqs']", material.get("center_freqs"), (len(values),))
+    return {"coeffs": values, "center_freqs": checks.frequencies(centres).tolist()}
+
+
+def is_table(material: Any) -> bool:
+    return isinstance(material, Mapping) and "coeffs" in material
+
+
+def band_absorption(materials: Sequence[Any], *, in_bands: bool) -> Array:
+    """(band, wall) for checked materials. There is one band if all are flat, unless `in_bands`."""
+    if not in_bands and all(isinstance(material, float) for material in materials):
+        return np.array([materials])
+    from pyroomacoustics.parameters import materials_absorption_table
+
+    tables = [materials_absorption_table[each] if isinstance(each, str) else each for each in materials]
+    columns = [
+        _bank()(table["coeffs"], table["center_freqs"]) if is_table(table) else np.full(_bank().n_bands, table)
+        for table in tables
+    ]
+    return np.clip(np.array(columns).T, 0, 1)
