@@ -93,9 +93,7 @@ def run_experiments(
     if trials_per_piece is not None:
         trials_per_piece = checks.whole_number("trials_per_piece", trials_per_piece)
     size = sum(_Result.size(experiment) for experiment in experiments)
-    refuse_past_memory(
-        size, "the result", "use fewer trials or frequencies, or keep fewer iterations with record="
-    )
+    refuse_past_memory(size, "the result", "use fewer trials or frequencies, or keep fewer iterations with record=")
     for experiment in experiments:
         experiment.check_trials()
         sanity.warn_about_coarse_scoring(experiment.scene, experiment.frequencies.max())
@@ -122,9 +120,7 @@ def run_experiments(
                         yield Batch(places, wanted)
 
         work = unfinished()
-        finished = (
-            run_on_threads(experiments, work) if client is None else run_on_dask(client, experiments, work)
-        )
+        finished = run_on_threads(experiments, work) if client is None else run_on_dask(client, experiments, work)
         for place, piece in finished:
             stores[place.experiment].write(_piece_name(place), piece)
             keep(place, piece)
@@ -146,9 +142,7 @@ class _Result:
 
     @classmethod
     def size(cls, experiment: Experiment) -> int:
-        return sum(
-            math.prod(shape) * np.dtype(kind).itemsize for _, _, shape, kind in cls._layout(experiment)
-        )
+        return sum(math.prod(shape) * np.dtype(kind).itemsize for _, _, shape, kind in cls._layout(experiment))
 
     @staticmethod
     def _layout(experiment: Experiment) -> Iterator[tuple[str, tuple[str, ...], list[int], type]]:
@@ -181,6 +175,4 @@ class _Result:
 
     def dataset(self) -> xr.Dataset:
         experiment = self._experiment
-        return assemble(
-            experiment, self._variables, frequency=experiment.frequencies, iteration=experiment.recorded
-        )
+        return assemble(experiment, self._variables, frequency=experiment.frequencies, iteration=experiment.recorded)

@@ -13,7 +13,7 @@ import numpy as np
 from ..control.nlms import NLMSFilter
 from ..scene.checks import Array
 from .excitation import Excitation, covariance_factor
-from .plant import Plant
+from .plant import Plant, Stage
 
 
 class _Jump(NamedTuple):
@@ -38,56 +38,70 @@ def _jump_by(count: int, known: dict[int, _Jump]) -> _Jump:
     return known[count]
 
 
-def run_jumping(adaptive: NLMSFilter, plant: Plant, marks: Array) -> Array:
-    """Wᵀ at each mark, as (trial, mark, reference, loudspeaker). All trials must share one reference."""
-    trials, (loudspeakers, references) = len(plant.trials), adaptive.filter.shape
-    history = np.zeros((trials, len(marks), references, loudspeakers), complex)
-    filters = np.zeros((trials, references, loudspeakers), complex)
+def run_jumping(methods: list[NLMSFilter], plant: Plant, marks: Array) -> Array:
+    """Wᵀ as (method, trial, mark, reference, loudspeaker). All trials must share one reference."""
+    trials, (loudspeakers, references) = len(plant.trials), methods[0].filter.shape
+    history = np.zeros((len(methods), trials, len(marks), references, loudspeakers), complex)
+    filters = np.zeros((len(methods), trials, references, loudspeakers), complex)
     excitations = [Excitation(plant, index) for index in range(trials)]
-    identity, cross = np.eye(loudspeakers, dtype=complex), adaptive.weights.cross
-    noise = covariance_factor(np.hstack([cross, 0 * identity]))
     for stage, end in plant.stretches(marks[-1]):
-        inside = np.flatnonzero((marks > stage.start) & (marks <= end))
-        gaps, order = np.unique(
-            np.diff([stage.start, *np.union1d(marks[inside], [end])]), return_inverse=True
-        )
+        inside = slice(*np.searchsorted(marks, [stage.start, end], side="right"))
+        gaps, order = np.unique(np.diff([stage.start, *np.union1d(marks[inside], [end])]), return_inverse=True)
+        draws = np.array([each.unit_sensor_noise(len(order), loudspeakers) for each in excitations])
+        draws *= plant.sensor_noise[:, None, None]
         reference = stage.mixing[0, :, 0]
-        power = np.vdot(reference, reference).real
-        rate = adaptive.step(power) * power
-        known = {1: _Jump(identity - rate * adaptive.loop_matrix(stage.secondary), identity, rate * noise)}
-        powers, totals, noises = map(
-            np.array, zip(*(_jump_by(gap, known) for gap in gaps.tolist()), strict=True)
-        )
-        matrices = np.concatenate([powers, noises], axis=2).swapaxes(1, 2)
-        parts = np.ascontiguousarray(matrices.real), np.ascontiguousarray(matrices.imag)
+        power = float(np.vdot(reference, reference).real)
         # Only the part of W along x moves.
-        direction = reference.conj()[:, None] / (power or 1)
-        for index, excitation in enumerate(excitations):
-            first = reference @ filters[index]
-            forcing = totals @ (-rate * (cross @ stage.primary[index, :, 0]))
-            draws = plant.sensor_noise[index] * excitation.unit_sensor_noise(len(order), loudspeakers)
-            states = (
-                filters[index] + direction * (_follow(first, *parts, forcing, draws, order) - first)[:, None]
-            )
-            history[index, inside], filters[index] = states[: len(inside)], states[-1]
+        direction = reference.conj() / (power or 1)
+        for method, adaptive in enumerate(methods):
+            rate = adaptive.step(power) * power
+            powers, totals, noises = _jump_tables(adaptive, stage, rate, gaps)
+            matrices = np.concatenate([powers, noises], axis=2).swapaxes(1, 2)
+            parts = np.ascontiguousarray(matrices.real), np.ascontiguousarray(matrices.imag)
+            forcings = (totals @ (-rate * (adaptive.weights.cross @ stage.primary))[:, None])[..., 0]
+            for index, state in enumerate(filters[method]):
+                recorded = history[method, index, inside]
+                _follow(state, reference @ state, direction, *parts, forcings[index], draws[index], order, recorded)
     return history
 
 
+def _jump_tables(adaptive: NLMSFilter, stage: Stage, rate: float, gaps: Array) -> _Jump:
+    """The jump across each of `gaps`, stacked."""
+    identity = np.eye(len(adaptive.filter), dtype=complex)
+    # The padding keeps the factor square when there are fewer microphones than loudspeakers.
+    noise = covariance_factor(np.hstack([adaptive.weights.cross, 0 * identity]))
+    known = {1: _Jump(identity - rate * adaptive.loop_matrix(stage.secondary), identity, rate * noise)}
+    return _Jump(*map(np.array, zip(*(_jump_by(gap, known) for gap in gaps.tolist()), strict=True)))
+
+
 @numba.njit(cache=True, nogil=True, fastmath={"contract"})
-def _follow(first: Array, real: Array, imaginary: Array, forcing: Array, draws: Array, order: Array) -> Array:
-    """y ← forcing + [y, z]·(real + j·imaginary), with the matrices that `order` picks."""
-    size = len(first)
-    states = np.empty((len(order), size), np.complex128)
-    state_re, state_im = np.empty(size), np.empty(size)
+def _follow(
+    state: Array,
+    drive: Array,
+    direction: Array,
+    real: Array,
+    imaginary: Array,
+    forcing: Array,
+    draws: Array,
+    order: Array,
+    history: Array,
+) -> None:
+    """y ← forcing + [y, z]·(real + j·imaginary), with the matrices that `order` picks. Wᵀ follows in place."""
+    size = len(drive)
+    next_re, next_im = np.empty(size), np.empty(size)
     for step in range(len(order)):
         gap = order[step]
         for i in range(size):
-            state_re[i], state_im[i] = forcing[gap, i].real, forcing[gap, i].imag
+            next_re[i], next_im[i] = forcing[gap, i].real, forcing[gap, i].imag
         for j in range(2 * size):
-            value = draws[step, j - size] if j >= size else (states[step - 1, j] if step else first[j])
+            value = drive[j] if j < size else draws[step, j - size]
             for i in range(size):
-                state_re[i] += value.real * real[gap, j, i] - value.imag * imaginary[gap, j, i]
-                state_im[i] += value.real * imaginary[gap, j, i] + value.imag * real[gap, j, i]
+                next_re[i] += value.real * real[gap, j, i] - value.imag * imaginary[gap, j, i]
+                next_im[i] += value.real * imaginary[gap, j, i] + value.imag * real[gap, j, i]
         for i in range(size):
-            states[step, i] = complex(state_re[i], state_im[i])
-    return states
+            change = complex(next_re[i], next_im[i]) - drive[i]
+            drive[i] += change
+            for r in range(len(direction)):
+                state[r, i] += direction[r] * change
+                if step < len(history):
+                    history[step, r, i] = state[r, i]

@@ -67,10 +67,7 @@ def build_plants(experiment: Experiment, frequencies: Array, trials: range) -> l
     for acoustics, group in groupby(experiment.stage_starts, scene.acoustics_at):
         starts = list(group)
         placements = np.array(
-            [
-                [scene.source_positions(seed=seed, trial=trial, iteration=at) for trial in trials]
-                for at in starts
-            ]
+            [[scene.source_positions(seed=seed, trial=trial, iteration=at) for trial in trials] for at in starts]
         )
         fields = _Fields(scene, acoustics, placements, frequencies)
         for index, found in enumerate(stages):
@@ -123,8 +120,7 @@ class _Fields:
         if scene.reference_microphones is not None:
             receivers["reference"] = scene.reference_microphones.positions
         self._noise = {
-            name: NoiseFields(scene, acoustics, placements, points, frequencies)
-            for name, points in receivers.items()
+            name: NoiseFields(scene, acoustics, placements, points, frequencies) for name, points in receivers.items()
         }
 
     def stage(self, index: int, placement: int, start: int) -> Stage:

@@ -86,22 +86,14 @@ def assemble(
             "seed": experiment.seed,
             "scene": scene.to_json(),
             "controllers": json.dumps(encode(experiment.controllers)["items"]),
-            "settings": json.dumps(
-                {"type": type(experiment).__name__, "settings": encode(settings)["items"]}
-            ),
+            "settings": json.dumps({"type": type(experiment).__name__, "settings": encode(settings)["items"]}),
         },
     )
-    return with_controller_index(
-        results.assign_coords(controller=("method", labels, description("controller")))
-    )
+    return with_controller_index(results.assign_coords(controller=("method", labels, description("controller"))))
 
 
 def with_controller_index(results: xr.Dataset) -> xr.Dataset:
-    if (
-        "controller" in results.coords
-        and results.controller.ndim == 1
-        and "controller" not in results.xindexes
-    ):
+    if "controller" in results.coords and results.controller.ndim == 1 and "controller" not in results.xindexes:
         return results.set_xindex("controller")
     return results
 
@@ -156,9 +148,7 @@ def restore_dimensions(results: xr.Dataset) -> xr.Dataset:
     for name in ("method", "frequency", "iteration", "time", "trial"):
         if name not in results.dims and name in results.coords:
             shared = ("bound", "running_bound", "causal_bound", "spectrum_before")
-            having = [
-                key for key in results if key not in SETTINGS and not (name == "method" and key in shared)
-            ]
+            having = [key for key in results if key not in SETTINGS and not (name == "method" and key in shared)]
             if name in ("iteration", "time"):
                 having = [key for key in having if key not in ("bound", "causal_bound", "diverged", "filter")]
                 having = [key for key in having if not str(key).startswith(("spectrum", "source"))]

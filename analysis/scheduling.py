@@ -36,9 +36,7 @@ def batches(number: int, experiment: Experiment, trials_per_piece: int | None) -
     positions = len(experiment.stage_starts) * len(scene.point_sources)
     if trials_per_piece is None:
         filters = len(experiment.controllers) * len(experiment.marks) * scene.reference_count
-        per_trial = 16 * (
-            2 * filters * len(scene.loudspeakers) + points * (4 * scene.signal_count + positions)
-        )
+        per_trial = 16 * (2 * filters * len(scene.loudspeakers) + points * (4 * scene.signal_count + positions))
         trials_per_piece = max(1, min(_MAX_TRIALS_PER_PIECE, int(_WORKING_BYTES / per_trial)))
     together = 1
     if _shares_work(experiment):
@@ -58,9 +56,7 @@ def _shares_work(experiment: Experiment) -> bool:
 
 
 def _plants(experiment: Experiment, places: list[Place]) -> list[Plant]:
-    return build_plants(
-        experiment, experiment.frequencies[[place.frequency for place in places]], places[0].trials
-    )
+    return build_plants(experiment, experiment.frequencies[[place.frequency for place in places]], places[0].trials)
 
 
 def run_on_threads(experiments: list[Experiment], work: Iterable[Batch]) -> Iterator[tuple[Place, Piece]]:
@@ -94,9 +90,7 @@ def _hold(experiment: Experiment) -> Experiment:
     return experiment
 
 
-def run_on_dask(
-    client: Any, experiments: list[Experiment], work: Iterable[Batch]
-) -> Iterator[tuple[Place, Piece]]:
+def run_on_dask(client: Any, experiments: list[Experiment], work: Iterable[Batch]) -> Iterator[tuple[Place, Piece]]:
     distributed = checks.optional_module("distributed", extra="dask", purpose="running on a cluster")
     checks.instance("client", client, distributed.Client, "a dask.distributed.Client, or None")
     # Tasks, not scattered data: the scheduler can then recompute whatever a lost worker held.

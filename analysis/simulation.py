@@ -1,6 +1,6 @@
 """Running and scoring all controllers on one plant."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def _run(
     marks = experiment.marks
     silent = np.zeros((len(plant.trials), len(marks)))
     constant_reference = not plant.random_amplitudes and not plant.reference_noise.any()
-    stepped = {}
+    routes: dict[Callable[..., Array], dict[str, NLMSFilter]] = {}
     for label, adaptive in prepared.items():
         # A subclass may have changed the update, so only the class itself takes the short cuts.
         if type(adaptive) is not NLMSFilter:
@@ -82,12 +82,11 @@ def _run(
             yield label, *run_closed_loop(adaptive, plant, marks)
         elif experiment.is_steady:
             yield label, _steady_state(adaptive, plant), silent
-        elif constant_reference and adaptive.power_limit is None:
-            yield label, run_jumping(adaptive, plant, marks), silent
         else:
-            stepped[label] = adaptive
-    if stepped:
-        for label, history in zip(stepped, run_stepping(list(stepped.values()), plant, marks), strict=True):
+            route = run_jumping if constant_reference and adaptive.power_limit is None else run_stepping
+            routes.setdefault(route, {})[label] = adaptive
+    for route, methods in routes.items():
+        for label, history in zip(methods, route(list(methods.values()), plant, marks), strict=True):
             yield label, history, silent
 
 
@@ -104,24 +103,20 @@ def _stage_of(plant: Plant, iterations: Array) -> Array:
     return np.searchsorted([stage.start for stage in plant.stages], iterations, side="right") - 1
 
 
-def _score(
-    experiment: Experiment, adaptive: AdaptiveFilter, plant: Plant, history: Array, auxiliary: Array
-) -> Piece:
+def _score(experiment: Experiment, adaptive: AdaptiveFilter, plant: Plant, history: Array, auxiliary: Array) -> Piece:
     levels = {name: np.empty(history.shape[:2]) for name in plant.stages[0].energies}
     edges = np.searchsorted(_stage_of(plant, experiment.marks), range(len(plant.stages) + 1))
     for stage, first, last in zip(plant.stages, edges, edges[1:], strict=False):
         due = slice(first, last)
         for name, energy in stage.energies.items() if last > first else ():
             after = energy.controlled(history[:, due], stage.mixing, plant.reference_noise, auxiliary[:, due])
-            levels[name][:, due] = (
-                after if name == "effort" else decibels(after, energy.uncontrolled[:, None])
-            )
+            levels[name][:, due] = after if name == "effort" else decibels(after, energy.uncontrolled[:, None])
     untouched = levels["effort"] == 0
     for level in levels.values():
         level[~np.isfinite(level)] = np.nan
         level[untouched] = 0
     quieter = np.minimum(levels["noise_reduction"][:, -1], levels["microphone_reduction"][:, -1])
-    piece = {name: level[:, : len(experiment.recorded)].T for name, level in levels.items()}
+    piece: Piece = {name: level[:, : len(experiment.recorded)].T for name, level in levels.items()}
     piece["filter"] = history[:, -1].T
     piece["diverged"] = ~(quieter < DIVERGED_DB) | _is_unstable(experiment, adaptive, plant)
     return piece

@@ -39,9 +39,7 @@ def summary(results: xr.Dataset) -> xr.Dataset:
     """
     last = final_state(results)
     if "bound" in last:
-        last["gap"] = (last["noise_reduction"] - last["bound"]).assign_attrs(
-            units="dB", long_name="gap to bound"
-        )
+        last["gap"] = (last["noise_reduction"] - last["bound"]).assign_attrs(units="dB", long_name="gap to bound")
     averaged = [name for name in ("frequency", "trial") if name in last["noise_reduction"].dims]
     table = xr.Dataset()
     for name in filter(last.__contains__, _HEADINGS):
@@ -92,9 +90,7 @@ def summary_text(results: xr.Dataset) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     labels = rows[0].index("method") + 1
     lines = [
-        "  ".join(
-            cell.ljust(widths[at]) if at < labels else cell.rjust(widths[at]) for at, cell in enumerate(row)
-        )
+        "  ".join(cell.ljust(widths[at]) if at < labels else cell.rjust(widths[at]) for at, cell in enumerate(row))
         for row in rows
     ]
     return "\n".join([caption(results), *lines])

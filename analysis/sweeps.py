@@ -67,9 +67,7 @@ def join_points(points: list[xr.Dataset], coordinates: Mapping[str, xr.Variable]
     """Results in the order of `itertools.product`, as one Dataset. Smaller arrays are padded with NaN."""
     controller, attributes = points[0]["controller"].variable.to_base_variable(), dict(points[0].attrs)
     joined = [
-        point.drop_vars("controller").assign(
-            {name: ((), point.attrs[name], description(name)) for name in SETTINGS}
-        )
+        point.drop_vars("controller").assign({name: ((), point.attrs[name], description(name)) for name in SETTINGS})
         for point in points
     ]
     for name, coordinate in reversed(list(coordinates.items())):

@@ -89,9 +89,7 @@ class AdaptiveFilter(ABC):
 def _rows(name: str, signals: Any, channels: int) -> Array:
     rows = np.array(signals, dtype=complex, ndmin=2)
     if rows.ndim != 2 or rows.shape[1] != channels:
-        raise ValueError(
-            f"{name} has shape {np.shape(signals)}; give one value per channel, shape ({channels},)"
-        )
+        raise ValueError(f"{name} has shape {np.shape(signals)}; give one value per channel, shape ({channels},)")
     if not np.isfinite(rows).all():
         raise ValueError(f"{name} contains NaN or infinity, which would ruin the filter; give finite values")
     return rows

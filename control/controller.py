@@ -48,9 +48,7 @@ class Controller(Value, ABC):
         )
         if self.power_limit is not None:
             self._store(power_limit=checks.number("power_limit", self.power_limit, above=0))
-        checks.instance(
-            "path_modelling", self.path_modelling, OnlinePathModelling | None, "OnlinePathModelling()"
-        )
+        checks.instance("path_modelling", self.path_modelling, OnlinePathModelling | None, "OnlinePathModelling()")
 
     @abstractmethod
     def weights(self, knowledge: Knowledge) -> Weights:
@@ -65,9 +63,7 @@ class Controller(Value, ABC):
         checks.instance("knowledge", knowledge, Knowledge, "Knowledge.from_scene(scene, frequency)")
         if self.path_modelling is None:
             return self._update_rule(knowledge)
-        return PathModellingFilter(
-            knowledge, self._update_rule, self.path_modelling, power_limit=self.power_limit
-        )
+        return PathModellingFilter(knowledge, self._update_rule, self.path_modelling, power_limit=self.power_limit)
 
     def _update_rule(self, knowledge: Knowledge) -> AdaptiveFilter:
         weights = checked_weights(self, knowledge)

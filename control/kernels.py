@@ -54,9 +54,7 @@ class Kernel(Value):
         """The normalised matrix, for arrays that are already checked."""
         dimension = first.shape[1]
         if self.directions is not None and self.directions.shape[1] != dimension:
-            raise ValueError(
-                f"directions has shape {self.directions.shape}; give {dimension} coordinates each"
-            )
+            raise ValueError(f"directions has shape {self.directions.shape}; give {dimension} coordinates each")
         pulls = self.beta * unit_vectors(self.directions) if self.beta else np.zeros((1, dimension))
         total = directional_correlation(first, second, wavenumber, pulls[0])
         for pull in pulls[1:]:
@@ -89,9 +87,8 @@ def directional_correlation(first: Array, second: Array, wavenumber: float, pull
     return _spherical_kernel(columns, np.ascontiguousarray(wavenumber * second), pull, 1 / peak).T
 
 
-_TERMS = 11
-_SINC_SERIES = tuple((-1) ** n / math.factorial(2 * n + 1) for n in reversed(range(_TERMS)))
-_COSINE_SERIES = tuple((-1) ** n / math.factorial(2 * n) for n in reversed(range(_TERMS)))
+_SINC_SERIES = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(11))
+_COSINE_SERIES = tuple((-1) ** n / math.factorial(2 * n) for n in range(11))
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract"})
@@ -112,21 +109,19 @@ def _spherical_kernel(first: Array, second: Array, pull: Array, gain: float) -> 
     start = math.exp(-beta * 0.5**doublings)
 
     result = np.empty((len(second), count), np.complex128)
-    xs, ys, zs = first[0], first[1], first[2]
-    pull_x, pull_y, pull_z = pull[0], pull[1], pull[2]
+    # One short loop per job, each over whole rows: that is the shape the compiler vectorises.
+    re, im = np.empty(count), np.empty(count)
     sinc_re, sinc_im, cos_re, cos_im = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     for row in range(len(second)):
-        x, y, z = second[row, 0], second[row, 1], second[row, 2]
-        for i in range(count):
-            dx, dy, dz = xs[i] - x, ys[i] - y, zs[i] - z
-            re = (dx * dx + dy * dy + dz * dz - beta * beta) * shrink
-            im = -2 * (dx * pull_x + dy * pull_y + dz * pull_z) * shrink
-            s_re = s_im = c_re = c_im = 0.0
-            for n in range(_TERMS):
-                s_re, s_im = s_re * re + (_SINC_SERIES[n] - s_im * im), s_re * im + s_im * re
-                c_re, c_im = c_re * re + (_COSINE_SERIES[n] - c_im * im), c_re * im + c_im * re
-            sinc_re[i], sinc_im[i] = s_re * start, s_im * start
-            cos_re[i], cos_im[i] = c_re * start, c_im * start
+        re[:], im[:] = -beta * beta * shrink, 0.0
+        for axis in range(3):
+            coordinates, origin, slope = first[axis], second[row, axis], -2 * pull[axis] * shrink
+            for i in range(count):
+                offset = coordinates[i] - origin
+                re[i] += offset * offset * shrink
+                im[i] += offset * slope
+        _polynomial(_SINC_SERIES, start, re, im, sinc_re, sinc_im)
+        _polynomial(_COSINE_SERIES, start, re, im, cos_re, cos_im)
         one = start
         for _ in range(doublings):
             one *= one
@@ -137,3 +132,21 @@ def _spherical_kernel(first: Array, second: Array, pull: Array, gain: float) -> 
         for i in range(count):
             result[row, i] = complex(gain * sinc_re[i], gain * sinc_im[i])
     return result
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+def _polynomial(series: Any, gain: float, re: Array, im: Array, out_re: Array, out_im: Array) -> None:
+    """gain·Σ series[n]·zⁿ. Real coefficients allow a real recurrence, at half the cost of Horner's."""
+    c0, c1, c2, c3, c4, c5, c6, c7, c8, c9, c10 = series
+    for i in range(len(re)):
+        twice, square = 2 * re[i], re[i] * re[i] + im[i] * im[i]
+        a, b = c10 * twice + c9, c8 - square * c10
+        a, b = a * twice + b, c7 - square * a
+        a, b = a * twice + b, c6 - square * a
+        a, b = a * twice + b, c5 - square * a
+        a, b = a * twice + b, c4 - square * a
+        a, b = a * twice + b, c3 - square * a
+        a, b = a * twice + b, c2 - square * a
+        a, b = a * twice + b, c1 - square * a
+        a, b = a * twice + b, c0 - square * a
+        out_re[i], out_im[i] = gain * (a * re[i] + b), gain * a * im[i]

@@ -92,9 +92,7 @@ def knowledge_in_trial(
     """Knowledge from the modelled secondary paths, with the errors that this trial draws."""
 
     def distort(modelled: Array, purpose: str) -> Array:
-        return scene.path_estimate.distort(
-            modelled, seed=seed, purpose=purpose, frequency=frequency, trial=trial
-        )
+        return scene.path_estimate.distort(modelled, seed=seed, purpose=purpose, frequency=frequency, trial=trial)
 
     if recordings is not None:
         recordings = recordings._replace(secondary_path=distort(recordings.secondary_path, "temporary path"))

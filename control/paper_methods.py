@@ -92,9 +92,7 @@ class IndividualKernelControl(RegionalControl):
         beta = self.beta if self.loudspeaker_beta is None else self.loudspeaker_beta
         fields = [
             self._interpolate(knowledge, Kernel(beta=beta, directions=direction), path, points)
-            for direction, path in zip(
-                knowledge.loudspeaker_directions, knowledge.secondary_path.T, strict=True
-            )
+            for direction, path in zip(knowledge.loudspeaker_directions, knowledge.secondary_path.T, strict=True)
         ]
         interpolator = self._noise_interpolator(knowledge, self.beta, points)
         return Weights.from_fields(interpolator, np.column_stack(fields), volumes)

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -56,9 +56,7 @@ class PathModellingFilter(AdaptiveFilter):
         self._inputs = sum(self.filter.shape)
         self._first_fit = 4 * self._inputs
         if settings.duration < self._first_fit:
-            raise ValueError(
-                f"duration is {settings.duration}; give at least {self._first_fit} for this array"
-            )
+            raise ValueError(f"duration is {settings.duration}; give at least {self._first_fit} for this array")
         self._noise_power, self._heard = 0.0, 0
         self._restart()
 
@@ -70,7 +68,7 @@ class PathModellingFilter(AdaptiveFilter):
     def _restart(self) -> None:
         # Adaptation waits for the first fit, since a wrong path could make it diverge before then.
         self._inner: AdaptiveFilter | None = None
-        self._factor = np.zeros((0, self._inputs + len(self.knowledge.microphones)), complex)
+        self._factor: Any = np.zeros((0, self._inputs + len(self.knowledge.microphones)), complex)
         self._rows: list[Array] = []
         self._probed, self._next_fit = 0, self._first_fit
         self._usual_miss = self._recent_miss = 0.0

@@ -39,6 +39,4 @@ class Weights(NamedTuple):
         """With effort_penalty·‖A_yy‖₂·‖y‖² added to the cost."""
         if effort_penalty == 0:
             return self
-        return self._replace(
-            secondary=self.secondary + effort_penalty * self.norm * np.eye(len(self.secondary))
-        )
+        return self._replace(secondary=self.secondary + effort_penalty * self.norm * np.eye(len(self.secondary)))

@@ -38,7 +38,5 @@ def load_scenario(file: Path) -> ModuleType:
     finally:
         del sys.modules[module.__name__]
     if not callable(getattr(module, "run", None)):
-        raise ValueError(
-            f"{file} has no function run(study); start from a copy: quietzone copy paper mine.py"
-        )
+        raise ValueError(f"{file} has no function run(study); start from a copy: quietzone copy paper mine.py")
     return module

@@ -18,16 +18,12 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="quietzone", description="Spatial active noise control experiments.", allow_abbrev=False
-    )
+    parser = _Parser(prog="quietzone", description="Spatial active noise control experiments.", allow_abbrev=False)
     parser.add_argument("--traceback", action="store_true", help="show the full traceback of an error")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, function: Any) -> argparse.ArgumentParser:
-        added = subparsers.add_parser(
-            name, help=function.__doc__, description=function.__doc__, allow_abbrev=False
-        )
+        added = subparsers.add_parser(name, help=function.__doc__, description=function.__doc__, allow_abbrev=False)
         added.set_defaults(function=function)
         return added
 

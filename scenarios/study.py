@@ -40,9 +40,7 @@ class Study:
         save_figure(axes, path)
         print(f"Wrote {path}")
 
-    def _run(
-        self, name: str, function: Callable[..., xr.Dataset], arguments: Any, options: Any
-    ) -> xr.Dataset:
+    def _run(self, name: str, function: Callable[..., xr.Dataset], arguments: Any, options: Any) -> xr.Dataset:
         path = self.folder / f"{_checked_name(name)}.nc"
         if name in self._checkpoints:
             raise ValueError(f"the scenario uses the name {name!r} twice; give each result its own")
@@ -51,9 +49,7 @@ class Study:
         except Timeout:
             raise RuntimeError(f"another run is writing {path}; wait for it, or give another --out") from None
         checkpoint = self._checkpoints[name] = self.folder / f".{name}.pieces"
-        results = function(
-            *arguments, **{"progress": True, "checkpoint": checkpoint, "client": self._client} | options
-        )
+        results = function(*arguments, **{"progress": True, "checkpoint": checkpoint, "client": self._client} | options)
         analysis.save(results, path)
         print(f"Wrote {path}\n{summary_text(results)}\n", flush=True)
         return results
@@ -74,7 +70,5 @@ class Study:
 
 def _checked_name(name: str) -> str:
     if not isinstance(name, str) or not name or Path(name).name != name:
-        raise ValueError(
-            f"the output name is {name!r}; give a plain file name such as 'paper', as first argument"
-        )
+        raise ValueError(f"the output name is {name!r}; give a plain file name such as 'paper', as first argument")
     return name

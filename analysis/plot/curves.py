@@ -36,9 +36,7 @@ def convergence(
             frequency = float(result["frequency"][np.abs(result["frequency"].values - 200).argmin()])
         chosen = select(result, "frequency", frequency)
         if np.isinf(chosen["iteration"]).any():
-            raise ValueError(
-                "results holds a steady state, with no convergence; give evaluate some iterations"
-            )
+            raise ValueError("results holds a steady state, with no convergence; give evaluate some iterations")
         if log:
             chosen = chosen.isel(iteration=chosen["iteration"].values > 0)
         chart.add(name, chosen, chosen.get("running_bound", chosen.get("bound")))
@@ -62,12 +60,12 @@ def by_frequency(
     Runs that diverged are left out.
     """
     checks.one_of("spread", spread, ("band", "bars"))
-    chart, states = Chart(ax, "frequency", variable, bars=spread == "bars"), {}
+    chart, states = Chart(ax, "frequency", variable, bars=spread == "bars"), []
     for name, result in named(results, broadband=False).items():
         last = final_state(result if iteration is None else select(result, "iteration", iteration))
         chart.add(name, last, last.get("bound"))
-        states[_state(last)] = None
-    return chart.finish(" / ".join(states))
+        states.append(_state(last))
+    return chart.finish(" / ".join(dict.fromkeys(states)))
 
 
 def by_parameter(
@@ -94,17 +92,13 @@ def _state(last: xr.Dataset) -> str:
 
 def named(results: Results, *, broadband: bool) -> dict[str, xr.Dataset]:
     # A Dataset is a Mapping too.
-    several = (
-        results if isinstance(results, Mapping) and not isinstance(results, xr.Dataset) else {"": results}
-    )
+    several = results if isinstance(results, Mapping) and not isinstance(results, xr.Dataset) else {"": results}
     restored = {str(name): restore_dimensions(result) for name, result in several.items()}
     if not restored:
         raise ValueError("results is empty; give a Dataset, or a dict of named ones")
     for result in restored.values():
         if swept := [name for name in swept_parameters(result) if name in result.dims]:
-            raise ValueError(
-                f"results is a sweep; use by_parameter, or choose with results.sel({swept[0]}=...)"
-            )
+            raise ValueError(f"results is a sweep; use by_parameter, or choose with results.sel({swept[0]}=...)")
         if is_broadband(result) != broadband:
             fitting = "by_frequency or convergence" if broadband else "over_time or spectra"
             raise ValueError(f"results is {'not ' * broadband}broadband; draw it with {fitting}")
@@ -119,27 +113,17 @@ class Chart:
         self._curves: list[tuple[str, xr.DataArray]] = []
         self._references: list[tuple[str, xr.DataArray]] = []
 
-    def add(
-        self, name: str, result: xr.Dataset, bound: xr.DataArray | None, *, bound_name: str = "bound"
-    ) -> None:
+    def add(self, name: str, result: xr.Dataset, bound: xr.DataArray | None, *, bound_name: str = "bound") -> None:
         drawable = [str(key) for key, values in result.items() if {"method", self._along} <= set(values.dims)]
-        checks.one_of(
-            "variable", self._variable, tuple(key for key in drawable if key not in ("filter", "diverged"))
-        )
+        checks.one_of("variable", self._variable, tuple(key for key in drawable if key not in ("filter", "diverged")))
         if result[self._along].dtype.kind in "iuf":
             result = result.sortby(self._along)
         prefix = f"{name}: " if name else ""
         for index, label in enumerate(result["method"].values):
             self._curves.append((f"{prefix}{label}", result[self._variable].isel(method=index)))
-        if (
-            bound is not None
-            and self._variable in ("noise_reduction", "spectrum_after")
-            and bound.notnull().any()
-        ):
+        if bound is not None and self._variable in ("noise_reduction", "spectrum_after") and bound.notnull().any():
             along = result[self._along]
-            spread_out = (
-                bound.sel({self._along: along}) if self._along in bound.dims else bound.broadcast_like(along)
-            )
+            spread_out = bound.sel({self._along: along}) if self._along in bound.dims else bound.broadcast_like(along)
             self._references.append((prefix + bound_name, spread_out))
 
     def finish(self, title: str) -> "Axes":
@@ -149,7 +133,7 @@ class Chart:
         for index, (label, values) in enumerate(self._curves, start=drawn):
             entries.append((self._draw(ax, label, values, index), label))
         for index, (label, values) in enumerate(self._references):
-            shade = {"color": str(min(0.7, 0.45 * index))}
+            shade: dict[str, Any] = {"color": str(min(0.7, 0.45 * index))}
             (line,) = ax.plot(values[self._along], _mean(values), label=label, **style.BOUND | shade)
             line.set_marker("_" if values.sizes[self._along] == 1 else "")
             entries.append((line, label))
@@ -174,7 +158,7 @@ class Chart:
         marker = style.method_marker(index) if len(x) <= 20 else {}
         (line,) = ax.plot(x, mean, label=label, gid="method", **look, **marker)
         if values.sizes.get("trial", 1) > 1:
-            deviation = np.sqrt(_mean((values - mean) ** 2)).values
+            deviation = np.sqrt(_mean((values - mean) ** 2).values)
             if self._bars:
                 ax.errorbar(x, mean, deviation, fmt="none", ecolor=look["color"], elinewidth=0.8, capsize=1.5)
             else:
@@ -188,7 +172,5 @@ def _mean(values: xr.DataArray) -> xr.DataArray:
 
 def _axis_label(values: xr.DataArray) -> str:
     name, units = str(values.attrs.get("long_name", values.name)), values.attrs.get("units", "1")
-    name = (
-        name if name == values.name and name not in ("iteration", "frequency") else name[0].upper() + name[1:]
-    )
+    name = name if name == values.name and name not in ("iteration", "frequency") else name[0].upper() + name[1:]
     return name if units == "1" else f"{name} ({units})"

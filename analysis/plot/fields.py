@@ -19,7 +19,7 @@ from .layouts import plane_axes, region_outline
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEVELS = {"vmin": -45, "vmax": 10, "cmap": "viridis"}
+_LEVELS: dict[str, Any] = {"vmin": -45, "vmax": 10, "cmap": "viridis"}
 _LABEL = "Level re the region's mean without control (dB)"
 
 
@@ -70,9 +70,7 @@ def field_before_and_after(
         axes = grid[: len(shown)]
     axes = np.ravel(axes)
     if len(axes) != len(shown):
-        raise ValueError(
-            f"axes has {len(axes)} items; give {len(shown)}: one without control, one per method"
-        )
+        raise ValueError(f"axes has {len(axes)} items; give {len(shown)}: one without control, one per method")
     images = [level_map.draw(*panel) for panel in zip(axes, levels, shown, strict=True)]
     axes[0].figure.colorbar(images[0], ax=list(axes), label=_LABEL, extend="both")
     return axes
@@ -92,16 +90,12 @@ class _LevelMap:
         last = np.inf if settings["iterations"] == "steady" else settings["iterations"]
         acoustics = scene.acoustics_at(last)
 
-        half = (
-            1.4 * scene.region.outer_radius if width is None else checks.number("width", width, above=0) / 2
-        )
+        half = 1.4 * scene.region.outer_radius if width is None else checks.number("width", width, above=0) / 2
         count = int(np.clip(24 * half * self._frequency / acoustics.speed_of_sound, 80, 400))
         self._ticks = [scene.center[axis] + np.linspace(-half, half, count) for axis in self._axes]
         points = np.tile(scene.center, (count**2, 1))
         points[:, self._axes] = product_points(self._ticks)
-        placement = scene.source_positions(
-            seed=settings["seed"], trial=int(self.results["trial"]), iteration=last
-        )
+        placement = scene.source_positions(seed=settings["seed"], trial=int(self.results["trial"]), iteration=last)
         sources = KDTree(np.vstack([scene.loudspeakers.positions, placement]))
         self._known = acoustics.contains(points) & (sources.query(points)[0] > 1e-4)
         self._is_grid = self._known.mean() > 0.1
@@ -118,9 +112,7 @@ class _LevelMap:
         if not scene.has_random_amplitudes:
             primary, mixing = primary.sum(axis=1, keepdims=True), mixing.sum(axis=1, keepdims=True)
         # Noise in the reference microphones is one more signal that the loudspeakers play.
-        noise = (
-            0 if references is None else references.noise_ratio * np.linalg.norm(mixing) ** 2 / len(mixing)
-        )
+        noise = 0 if references is None else references.noise_ratio * np.linalg.norm(mixing) ** 2 / len(mixing)
         self._mixing = np.hstack([mixing, np.sqrt(noise) * np.eye(len(mixing))])
         self._primary = np.pad(primary[: len(self._points)], [(0, 0), (0, len(mixing))])
         self._uncontrolled = np.mean(np.sum(np.abs(primary[len(self._points) :]) ** 2, axis=1))
@@ -129,12 +121,9 @@ class _LevelMap:
     def levels(self, method: str | None) -> Array:
         pressures = self._primary
         if method is not None:
-            stored = (
-                select(self.results, "method", method)["filter"].transpose("loudspeaker", "reference").values
-            )
+            stored = select(self.results, "method", method)["filter"].transpose("loudspeaker", "reference").values
             pressures = (
-                pressures
-                + self._secondary @ stored[: self._secondary.shape[1], : len(self._mixing)] @ self._mixing
+                pressures + self._secondary @ stored[: self._secondary.shape[1], : len(self._mixing)] @ self._mixing
             )
         with np.errstate(over="ignore", invalid="ignore"):
             return decibels(np.sum(np.abs(pressures) ** 2, axis=1), self._uncontrolled)
@@ -144,17 +133,17 @@ class _LevelMap:
         if self._is_grid:
             grid = np.full(len(self._known), np.nan)
             grid[self._known] = levels
-            image = ax.pcolormesh(
-                *self._ticks, grid.reshape(len(self._ticks[0]), -1).T, rasterized=True, **_LEVELS
-            )
+            image = ax.pcolormesh(*self._ticks, grid.reshape(len(self._ticks[0]), -1).T, rasterized=True, **_LEVELS)
         else:
             size = min(200, 22_000 / len(levels))
-            image = ax.scatter(*self._points[:, self._axes].T, c=levels, s=size, marker="s", lw=0, **_LEVELS)
+            x, y = self._points[:, self._axes].T
+            image = ax.scatter(x, y, c=levels, s=size, marker="s", lw=0, **_LEVELS)
         limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()} if self._is_grid else {}
         ax.plot(*region_outline(self._scene.region, self._axes).T, color="white", linewidth=1, linestyle="--")
         for array, marker, size in ((self._scene.microphones, "o", 10), (self._scene.loudspeakers, "s", 30)):
             if marker == "o" or self._is_grid:
-                ax.scatter(*array.positions[:, self._axes].T, s=size, marker=marker, c="w", ec="k", lw=0.5)
+                x, y = array.positions[:, self._axes].T
+                ax.scatter(x, y, s=size, marker=marker, c="w", ec="k", lw=0.5)
         ax.set(aspect="equal", **limits)
         title = f"{'No control' if method is None else method}, {self._frequency:g} Hz"
         style.label_axes(ax, f"{self._plane[0]} (m)", f"{self._plane[1]} (m)", title)

@@ -25,7 +25,8 @@ def layout(scene: Scene | xr.Dataset, *, plane: str = "xy", ax: "Axes | None" = 
     entries: list[tuple[Any, str]] = [(ax.fill(*outline.T, color=style.ORANGE, alpha=0.45)[0], "Region")]
 
     def mark(positions: Array, label: str, marker: str, color: str, size: float) -> None:
-        points = ax.scatter(*positions[:, axes].T, s=size, marker=marker, color=color, zorder=3, label=label)
+        x, y = positions[:, axes].T
+        points = ax.scatter(x, y, s=size, marker=marker, color=color, zorder=3, label=label)
         entries.append((points, f"{label} ({len(positions)})"))
 
     mark(scene.microphones.positions, "Microphones", "o", style.BLUE, 8)
@@ -65,9 +66,7 @@ def _draw_moves_and_waves(ax: "Axes", scene: Scene, axes: list[int]) -> list[tup
         for path in paths:
             tail, head = path[:, axes]
             (entries[label],) = ax.plot(*path[:, axes].T, color=style.VERMILION, linewidth=1)
-            ax.annotate(
-                "", head, tail, arrowprops={"arrowstyle": "->", "color": style.VERMILION, "shrinkB": 0}
-            )
+            ax.annotate("", head, tail, arrowprops={"arrowstyle": "->", "color": style.VERMILION, "shrinkB": 0})
     return [(line, label) for label, line in entries.items()]
 
 
@@ -78,9 +77,7 @@ def plane_axes(scene: Scene, plane: str) -> list[int]:
 
 def region_outline(region: Region, axes: list[int]) -> Array:
     """The closed outline of the region's shadow. All regions are convex."""
-    points = region.replace(grid=(201, 201) if region.dimension == 2 else (61, 61, 61)).scoring_points[
-        :, axes
-    ]
+    points = region.replace(grid=(201, 201) if region.dimension == 2 else (61, 61, 61)).scoring_points[:, axes]
     try:
         corners = points[ConvexHull(points).vertices]
     except QhullError:  # a flat region seen edge on

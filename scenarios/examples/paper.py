@@ -35,9 +35,7 @@ def run(study: Study) -> None:
 
     jitter = SphericalJitter(radius=0.05, azimuth_deg=6, zenith_deg=3)
     uncertain = scene.replace(noise=[source.replace(perturbation=jitter)])
-    perturbed = study.evaluate(
-        "paper-perturbed", uncertain, controllers, frequencies, iterations=12_000, trials=50
-    )
+    perturbed = study.evaluate("paper-perturbed", uncertain, controllers, frequencies, iterations=12_000, trials=50)
 
     study.figure("paper-layout", plot.layout(scene))
     study.figure("paper-convergence", plot.convergence(nominal))

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := scene control analysis scenarios
+
+.PHONY: run test lint benchmark
+
+run: .venv/installed
+	$(BIN)/quietzone run paper --out results
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n auto --dist worksteal
+
+# mypy must see the folders as they install, under quietzone/.
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p .venv/mypy/quietzone
+	for package in $(PACKAGES); do ln -sfn "$(CURDIR)/$$package" .venv/mypy/quietzone/$$package; done
+	cd .venv/mypy && ../bin/mypy --config-file ../../pyproject.toml --explicit-package-bases $(PACKAGES:%=-p quietzone.%)
+
+benchmark: .venv/installed-dev
+	for script in tests/benchmarks/bench_*.py; do PYTHONPATH=tests $(BIN)/python $$script || exit; done
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "quietzone needs Python 3.11 or later; try make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@ .venv/installed

@@ -1,0 +1,95 @@
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+from quietzone.analysis import load
+from quietzone.scenarios.cli import main
+
+COMMAND = str(Path(sys.executable).with_name("quietzone"))
+SCENARIO = """
+import os, time
+from quietzone.control import MultipointControl
+from quietzone.scene import *
+
+class Waiting(MultipointControl):
+    def weights(self, knowledge):
+        while knowledge.frequency > 350 and os.path.exists("wait"):
+            time.sleep(0.05)
+        return super().weights(knowledge)
+
+def run(study):
+    microphones = MicrophoneArray.sphere(8, 0.2, snr_db=20)
+    scene = Scene(Ball(0.1), microphones, LoudspeakerArray.sphere(4, 1), NoiseSource((3, 0, 0)))
+    study.evaluate("mine", scene, {"=a<b>": Waiting()}, range(100, 501, 50), iterations=100, trials=2)
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.py").write_text(SCENARIO)
+    return tmp_path
+
+
+@pytest.mark.parametrize("argument", ["list", "--help"])
+def test_quick_commands_do_not_import_the_numerical_stack(argument):
+    done = subprocess.run([sys.executable, "-X", "importtime", COMMAND, argument], capture_output=True, text=True)
+    assert done.returncode == 0
+    assert "quietzone.scenarios.catalogue" in done.stderr
+    assert "numpy" not in done.stderr
+
+
+def test_run_show_and_plot(folder, capsys):
+    assert main(["run", "mine.py", "--out", "a"]) == 0
+    subprocess.run([COMMAND, "run", "mine.py", "--out", "b", "--workers", "2"], check=True)
+    xr.testing.assert_identical(load("a/mine.nc"), load("b/mine.nc"))
+    assert "=a<b>" in capsys.readouterr().out
+    assert main(["show", "a/mine.nc", "--csv"]) == 0
+    assert capsys.readouterr().out.splitlines()[1].startswith("'=a<b>,-")
+    assert main(["plot", "a/mine.nc", "b/mine.nc", "--out", "figures"]) == 0
+    assert {"by-frequency.png", "convergence.png", "a-mine-field.png"} <= {f.name for f in folder.glob("figures/*")}
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_run_resumes_and_a_second_run_is_refused(folder, capsys, stop):
+    (folder / "wait").touch()
+    running = subprocess.Popen([COMMAND, "run", "mine.py"], stderr=subprocess.PIPE, text=True)
+    try:
+        deadline = time.monotonic() + 200
+        while len(list(folder.glob("results/.mine.pieces/*/[0-9]*.npz"))) < 3:
+            assert running.poll() is None and time.monotonic() < deadline
+            time.sleep(0.05)
+        assert main(["run", "mine.py"]) == 1
+        assert "another run is writing" in capsys.readouterr().err
+        running.send_signal(stop)
+        assert "Traceback" not in running.communicate(timeout=60)[1]
+    finally:
+        running.kill()
+    assert not (folder / "results/mine.nc").exists()
+    (folder / "wait").unlink()
+    assert main(["run", "mine.py"]) == main(["run", "mine.py", "--out", "fresh"]) == 0
+    xr.testing.assert_identical(load("results/mine.nc"), load("fresh/mine.nc"))
+    assert not (folder / "results/.mine.pieces").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "papr"], "papr is neither a scenario nor a file"),
+        (["run", "bad.py"], "bad.py, line 2: radius is -1"),
+        (["run", "mine.py", "--out", "bad.py"], "give a folder"),
+        (["show", "mine.py"], "not a quietzone result"),
+        (["plot", "absent.nc"], "does not exist"),
+        (["copy", "paper", "mine.py"], "exists already"),
+    ],
+)
+def test_errors_are_one_line(folder, capsys, arguments, message):
+    (folder / "bad.py").write_text("from quietzone.scene import Ball\nBall(-1)\n")
+    assert main(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
