@@ -25,6 +25,9 @@ def standard_figures(results: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, A
         shared = set.intersection(*(set(result["frequency"].values) for result in adapting.values()))
         if shared:
             yield "convergence", plot.convergence(_compared(adapting), frequency=_typical(sorted(shared)))
+    if broadband := {name: result for name, result in plain.items() if is_broadband(result)}:
+        yield "over-time", plot.over_time(_compared(broadband))
+        yield "spectra", plot.spectra(_compared(broadband))
     for name, result in results.items():
         prefix = f"{name}-" if len(results) > 1 else ""
         swept = swept_parameters(result)

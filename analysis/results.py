@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -22,7 +22,7 @@ _DESCRIPTIONS = {
     "controller": ("1", "method, under a name that .sel() takes as a keyword"),
     "frequency": ("Hz", "frequency"),
     "iteration": ("1", "iteration"),
-    "time": ("s", "time at the end of the scoring interval"),
+    "time": ("s", "time"),
     "trial": ("1", "trial"),
     "loudspeaker": ("1", "loudspeaker"),
     "reference": ("1", "reference signal"),
@@ -133,11 +133,12 @@ def scene_of(results: xr.Dataset) -> Scene:
     return scene
 
 
-def experiment_of(results: xr.Dataset) -> Comparison:
+def experiment_of(results: xr.Dataset, edit: Callable[[Any], Any] | None = None) -> Comparison:
+    """The settings that gave these results. `edit` may change their JSON form first."""
     stored = stored_json(results, "settings")
     stored["settings"]["scene"] = stored_json(results, "scene")
     stored["settings"]["controllers"] = {"items": stored_json(results, "controllers")}
-    experiment = decode(stored)
+    experiment = decode(stored if edit is None else edit(stored))
     checks.instance("the stored settings", experiment, Comparison, "a result that quietzone wrote")
     return experiment
 

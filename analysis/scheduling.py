@@ -90,9 +90,15 @@ def _hold(experiment: Experiment) -> Experiment:
     return experiment
 
 
-def run_on_dask(client: Any, experiments: list[Experiment], work: Iterable[Batch]) -> Iterator[tuple[Place, Piece]]:
+def checked_client(client: Any) -> Any:
+    """The `distributed` module, once the client is known to be one of its own."""
     distributed = checks.optional_module("distributed", extra="dask", purpose="running on a cluster")
     checks.instance("client", client, distributed.Client, "a dask.distributed.Client, or None")
+    return distributed
+
+
+def run_on_dask(client: Any, experiments: list[Experiment], work: Iterable[Batch]) -> Iterator[tuple[Place, Piece]]:
+    distributed = checked_client(client)
     # Tasks, not scattered data: the scheduler can then recompute whatever a lost worker held.
     shipped: dict[int, Any] = {}
     running: dict[Any, Place] = {}

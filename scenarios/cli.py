@@ -48,6 +48,14 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("files", type=Path, nargs="+", metavar="FILE.nc")
     plot.add_argument("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
 
+    report = command("report", commands.report)
+    report.add_argument("files", type=Path, nargs="+", metavar="FILE.nc")
+    report.add_argument("--out", type=Path, default=Path("report.html"), metavar="FILE", help="default: report.html")
+
+    rerun = command("rerun", commands.rerun)
+    rerun.add_argument("file", type=Path, metavar="FILE.nc")
+    rerun.add_argument("--data", type=Path, metavar="PATH", help="where the measurements or the audio file are now")
+
     command("version", commands.show_version)
     return parser
 

@@ -1,5 +1,6 @@
 """What each command does. Each imports what it needs, so that `--help` and `list` answer at once."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -52,6 +53,28 @@ def plot(files: list[Path], out: Path) -> None:
     for name, axes in standard_figures(_load_named(files)):
         save_figure(axes, out / f"{name}.png")
         print(f"Wrote {out / name}.png")
+
+
+def report(files: list[Path], out: Path) -> None:
+    """Write one self-contained HTML page with the figures, the summary and the settings."""
+    from ..analysis import write_report
+
+    write_report(_load_named(files), out)
+    print(f"Wrote {out}")
+
+
+def rerun(file: Path, data: Path | None) -> None:
+    """Repeat a result from its file, and print the largest differences."""
+    from ..analysis import load, reruns
+
+    stored = load(file)
+    repeated = reruns.rerun(stored, data=data, progress=sys.stderr.isatty())
+    print(
+        f"Written by quietzone {stored.attrs['quietzone_version']}, repeated by {repeated.attrs['quietzone_version']}"
+    )
+    for name, difference in reruns.largest_differences(stored, repeated).items():
+        units = " dB" if stored[name].attrs.get("units", "").startswith("dB") else ""
+        print(f"Largest difference in {name}: {difference:.3g}{units}")
 
 
 def show_version() -> None:

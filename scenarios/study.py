@@ -31,6 +31,9 @@ class Study:
     def evaluate(self, name: str, *arguments: Any, **options: Any) -> xr.Dataset:
         return self._run(name, analysis.evaluate, arguments, options)
 
+    def evaluate_broadband(self, name: str, *arguments: Any, **options: Any) -> xr.Dataset:
+        return self._run(name, analysis.evaluate_broadband, arguments, options)
+
     def sweep(self, name: str, *arguments: Any, **options: Any) -> xr.Dataset:
         return self._run(name, analysis.sweep, arguments, options)
 

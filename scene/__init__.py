@@ -6,9 +6,12 @@ from .acoustics.free_field import FreeField
 from .acoustics.model import Acoustics
 from .acoustics.shoebox import ShoeboxRoom
 from .arrays import LoudspeakerArray, MicrophoneArray
+from .audio_file import AudioFile
 from .changes import Move, RoomChange
 from .exterior import Shell
 from .integration import Gauss, MonteCarlo
+from .measured.acoustics import MeasuredAcoustics
+from .measured.sofa_export import export_sofa
 from .noise import DiffuseNoise, NoiseSource, PlaneWave
 from .path_estimates import AdditivePathError, ExactPath, GainPhaseError, ModelledPath
 from .perturbations import CartesianJitter, Perturbation, SphericalJitter
@@ -20,6 +23,7 @@ from .signals import BandNoise, Signal, Tones
 __all__ = [
     "Acoustics",
     "AdditivePathError",
+    "AudioFile",
     "Ball",
     "BandNoise",
     "CartesianJitter",
@@ -33,6 +37,7 @@ __all__ = [
     "GainPhaseError",
     "Gauss",
     "LoudspeakerArray",
+    "MeasuredAcoustics",
     "MicrophoneArray",
     "ModelledPath",
     "MonteCarlo",
@@ -51,4 +56,5 @@ __all__ = [
     "Signal",
     "SphericalJitter",
     "Tones",
+    "export_sofa",
 ]

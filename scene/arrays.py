@@ -7,6 +7,8 @@ import numpy as np
 
 from . import checks, geometry
 from .checks import Array
+from .files import FilePath
+from .position_files import read_positions
 from .values import Value, immutable
 
 MAX_ELEMENTS = 100_000
@@ -78,6 +80,14 @@ class _PositionArray(Value):
         lengths = checks.vector("size", size)
         checked = geometry.grid_counts("counts", counts, len(lengths), at_most=MAX_ELEMENTS)
         return cls(geometry.grid_points(lengths, checked), **options)
+
+    @classmethod
+    def from_file(cls, path: FilePath, *, unit: str | None = None, decimal: str | None = None, **options: Any) -> Self:
+        """Positions from a text table, with columns x, y and, in 3-D, z.
+
+        `unit` (such as "mm") serves a file that states none, and `decimal` ("." or ",") one that is ambiguous.
+        """
+        return cls(read_positions(path, unit=unit, decimal=decimal), **options)
 
     def moved(self, offset: Any) -> Self:
         return self.replace(positions=self.positions + checks.vector("offset", offset, (self.dimension,)))

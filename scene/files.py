@@ -1,8 +1,9 @@
 """Reading and writing files safely."""
 
+import hashlib
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -41,6 +42,18 @@ def readable_file(path: FilePath, *, max_bytes: int | None = None) -> Path:
     if max_bytes is not None and size > max_bytes:
         raise ValueError(f"{path} is {size_text(size)}, past the limit of {size_text(max_bytes)}; split it")
     return file
+
+
+def verified_checksum(name: FilePath, files: Iterable[Path], expected: str | None) -> str:
+    """The SHA-256 of the files, one after the other. It must equal `expected`, if that is given."""
+    digest = hashlib.sha256()
+    for path in files:
+        with open(path, "rb") as file:
+            while chunk := file.read(2**20):
+                digest.update(chunk)
+    if expected not in (None, digest.hexdigest()):
+        raise ValueError(f"{name} has changed: its SHA-256 should be {expected}; restore the original data")
+    return digest.hexdigest()
 
 
 def size_text(size: float) -> str:

@@ -13,6 +13,8 @@ from .values import Value, immutable
 
 @immutable
 class Perturbation(Value, ABC):
+    """A model of where a source really is. A new one implements `draw`."""
+
     @abstractmethod
     def draw(self, position: Array, center: Array, generator: np.random.Generator) -> Array:
         """One true position for a source at the nominal `position`, around a region at `center`."""

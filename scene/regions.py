@@ -14,7 +14,7 @@ from .checks import Array
 from .values import Value, immutable
 
 MAX_POINTS = 2_000_000
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-6  # m; measured positions are often in single precision
 
 
 @immutable

@@ -18,9 +18,16 @@ CHUNK = 4096
 
 @immutable
 class Signal(Value, ABC):
+    """A noise signal, of about unit power. A new one implements `chunks`."""
+
+    @property
+    def highest_frequency(self) -> float:
+        """The top of its band in Hz, if that is known beforehand."""
+        return np.inf
+
     @abstractmethod
     def chunks(self, sample_rate: float, generator: np.random.Generator) -> Iterator[Array]:
-        """The signal from time 0 without end, in 1-D pieces of any length."""
+        """The signal from time 0 in 1-D pieces of any length. If it ends, silence follows."""
 
 
 def _check_band(name: str, frequency: float, sample_rate: float) -> None:
@@ -41,6 +48,10 @@ class BandNoise(Signal):
     def __post_init__(self) -> None:
         low = checks.number("low", self.low, above=0)
         self._store(low=low, high=checks.number("high", self.high, above=low))
+
+    @property
+    def highest_frequency(self) -> float:
+        return self.high
 
     def chunks(self, sample_rate: float, generator: np.random.Generator) -> Iterator[Array]:
         from scipy import signal
@@ -69,6 +80,10 @@ class Tones(Signal):
         self._store(frequencies=frequencies)
         if self.amplitudes is not None:
             self._store(amplitudes=checks.vector("amplitudes", self.amplitudes, (len(frequencies),)))
+
+    @property
+    def highest_frequency(self) -> float:
+        return max(self.frequencies)
 
     @classmethod
     def harmonics(cls, fundamental: float, count: int, *, decay_db: float = 0.0) -> "Tones":

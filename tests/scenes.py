@@ -10,6 +10,7 @@ from quietzone.scene import (
     LoudspeakerArray,
     MicrophoneArray,
     NoiseSource,
+    Perturbation,
     Scene,
     ShoeboxRoom,
     SphericalJitter,
@@ -24,6 +25,13 @@ PAPER_METHODS = {
     "total_beta2": TotalKernelControl(beta=2),
     "individual_beta10": IndividualKernelControl(beta=10),
 }
+
+
+class Misled(Perturbation):
+    """The source is really at (-2.8, 0.3, 0), wherever the controller was told it is."""
+
+    def draw(self, position, center, generator):
+        return np.array([-2.8, 0.3, 0.0])
 
 
 def paper_scene(snr_db=None, perturbation=None, **changes):

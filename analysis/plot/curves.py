@@ -172,5 +172,7 @@ def _mean(values: xr.DataArray) -> xr.DataArray:
 
 def _axis_label(values: xr.DataArray) -> str:
     name, units = str(values.attrs.get("long_name", values.name)), values.attrs.get("units", "1")
-    name = name if name == values.name and name not in ("iteration", "frequency") else name[0].upper() + name[1:]
+    name = (
+        name if name == values.name and name not in ("iteration", "frequency", "time") else name[0].upper() + name[1:]
+    )
     return name if units == "1" else f"{name} ({units})"

@@ -108,10 +108,10 @@ class Acoustics(Value, ABC):
         receivers = checks.positions("receivers", receivers, (sources.shape[1],))
         self.check_sources(sources, "source {}")
         self.check_receivers(receivers, "receiver {}")
-        self._check_apart(sources, receivers)
+        self.check_apart(sources, receivers)
         return sources, receivers
 
-    def _check_apart(self, sources: Array, receivers: Array) -> None:
+    def check_apart(self, sources: Array, receivers: Array) -> None:
         distances, nearest = KDTree(sources).query(receivers)
         for index in np.flatnonzero(distances < MIN_DISTANCE)[:1]:
             raise ValueError(

@@ -1,0 +1,73 @@
+"""A user's recording as a noise signal."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .acoustics.sampling import USABLE_BAND, resampling_filter
+from .checks import Array
+from .files import readable_file, verified_checksum
+from .signals import Signal
+from .values import immutable
+
+MAX_FRAMES = 200_000_000
+
+
+@immutable
+class AudioFile(Signal):
+    """Any file that libsndfile reads (WAV, FLAC, OGG, MP3), played in a loop.
+
+    It is mixed down to one channel, unless `channel` (from 0) picks one, limited to the usable band of the
+    run's sample rate, and scaled to unit power. `checksum` is filled in, so that a result knows its file.
+    """
+
+    path: Any
+    _: KW_ONLY
+    channel: int | None = None
+    checksum: str | None = None
+
+    def __post_init__(self) -> None:
+        file = readable_file(self.path)
+        with open_audio(file) as audio:
+            if not 0 < audio.frames <= MAX_FRAMES:
+                raise ValueError(f"{self.path} has {audio.frames:,} samples; give from 1 to {MAX_FRAMES:,}")
+            if self.channel is not None:
+                self._store(
+                    channel=checks.whole_number("channel", self.channel, at_least=0, at_most=audio.channels - 1)
+                )
+        self._store(path=str(file.resolve()), checksum=verified_checksum(file, [file], self.checksum))
+
+    def chunks(self, sample_rate: float, generator: np.random.Generator) -> Iterator[Array]:
+        from scipy import signal
+
+        channels = slice(None) if self.channel is None else [self.channel]
+        with open_audio(self.path) as audio:
+            mono = np.concatenate([block[:, channels].mean(axis=1) for block in audio.blocks(2**16, always_2d=True)])
+            up, down, window = resampling_filter(audio.samplerate, sample_rate)
+        if not np.isfinite(mono).all():
+            raise ValueError(f"{self.path} has NaN or infinite samples; repair or cut them")
+        samples = signal.resample_poly(mono, up, down, window=window)
+        # Responses are exact only in the usable band, so what lies above it is removed.
+        low_pass = signal.firwin(255, USABLE_BAND - 0.01, window=("kaiser", 8), fs=1)
+        samples = signal.oaconvolve(samples, low_pass, mode="same")
+        samples /= np.sqrt(np.mean(samples**2)) or 1
+        while True:
+            yield samples
+
+
+def open_audio(path: Any) -> Any:
+    import soundfile
+
+    with open(path, "rb") as file:
+        header, size = file.read(12), file.seek(0, 2)
+    # libsndfile reads what there is of a cut-off WAV file, without a word. Streamed files state no size.
+    stated = int.from_bytes(header[4:8], "little")
+    if header[:4] == b"RIFF" and size < stated < 0x7FFF0000:
+        raise ValueError(f"{path} is cut off after {size:,} of {stated + 8:,} bytes; copy it again")
+    try:
+        return soundfile.SoundFile(path)
+    except (soundfile.LibsndfileError, TypeError) as error:
+        raise ValueError(f"{path} is not an audio file, or it is damaged; give a WAV or FLAC file") from error

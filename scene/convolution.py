@@ -1,0 +1,38 @@
+"""Multichannel convolution of signals that arrive in blocks."""
+
+import copy
+from typing import Self
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .checks import Array
+
+
+class Convolver:
+    """Applies responses (output, input, tap) to successive (sample, input), by partitioned overlap-save."""
+
+    def __init__(self, responses: Array, block_size: int) -> None:
+        outputs, inputs, taps = responses.shape
+        starts = range(0, taps, block_size)
+        self._spectra = np.empty((block_size + 1, outputs, len(starts) * inputs), complex)
+        for part, start in enumerate(starts):
+            spectrum = np.fft.rfft(responses[..., start : start + block_size], 2 * block_size)
+            self._spectra[..., part * inputs : (part + 1) * inputs] = np.moveaxis(spectrum, -1, 0)
+        self._previous = np.zeros((block_size, inputs))
+        self._history = np.zeros((block_size + 1, inputs, len(starts) - 1), complex)
+
+    def __call__(self, samples: Array) -> Array:
+        """The output for the next whole blocks. Many at once are much faster."""
+        size, inputs = self._previous.shape
+        blocks = np.vstack([self._previous, samples]).reshape(-1, size, inputs)
+        newest = np.fft.rfft(np.hstack([blocks[:-1], blocks[1:]]), axis=1).transpose(1, 2, 0)
+        spectra, count = np.concatenate([self._history, newest], axis=2), len(blocks) - 1
+        self._previous, self._history = blocks[-1], spectra[..., count:]
+        parts = sliding_window_view(spectra, count, axis=2)[:, :, ::-1].swapaxes(1, 2).reshape(size + 1, -1, count)
+        output = np.fft.irfft(self._spectra @ np.ascontiguousarray(parts), axis=0)[size:]
+        return output.transpose(2, 0, 1).reshape(len(samples), -1)
+
+    def fork(self) -> Self:
+        """An independent copy that shares the responses."""
+        return copy.copy(self)

@@ -1,0 +1,3 @@
+"""Measured impulse responses. The public names are in `quietzone.scene`."""
+
+__all__: list[str] = []

@@ -1,0 +1,42 @@
+"""Writing a scene's impulse responses as SOFA."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..files import FilePath, replacing
+from ..scene import Scene
+
+
+def export_sofa(scene: Scene, path: FilePath, *, sample_rate: float = 4000.0, taps: int | None = None) -> None:
+    """Write a GeneralFIR file, with one measurement per loudspeaker and then per nominal noise source.
+
+    The receivers are the microphones, any reference microphones, the scoring points and any exterior
+    points. A position that occurs twice is written once. `taps` defaults to the whole response.
+    """
+    checks.instance("scene", scene, Scene, "a Scene(...)")
+    checks.one_of("the suffix of path", Path(path).suffix, (".sofa",))
+    if len(scene.point_sources) < len(scene.noise):
+        raise ValueError("the scene has plane waves, and SOFA holds only sources with positions; use NoiseSource")
+    sofar = checks.optional_module("sofar", extra="sofa", purpose="writing SOFA")
+    references = None if scene.reference_microphones is None else scene.reference_microphones.positions
+    receivers = _once(scene.microphones.positions, references, scene.scored_points, scene.exterior_points)
+    sources = _once(scene.loudspeakers.positions, scene.source_positions())
+    responses = scene.acoustics.impulse_responses(sources, receivers, sample_rate=sample_rate, taps=taps)
+
+    sofa = sofar.Sofa("GeneralFIR")
+    sofa.GLOBAL_Title = f"quietzone scene in {type(scene.acoustics).__name__}"
+    sofa.Data_IR = responses.values.swapaxes(0, 1)
+    sofa.Data_SamplingRate, sofa.Data_Delay = sample_rate, np.zeros((1, len(receivers)))
+    flat = [(0, 0), (0, 3 - scene.dimension)]  # SOFA is 3-D, so a 2-D scene lies at z = 0
+    sofa.SourcePosition, sofa.ReceiverPosition = np.pad(sources, flat), np.pad(receivers, flat)
+    sofa.SourcePosition_Type, sofa.SourcePosition_Units = "cartesian", "metre"
+    with replacing(path) as scratch:
+        sofar.write_sofa(str(scratch), sofa, compression=1)
+
+
+def _once(*groups: Array | None) -> Array:
+    points = np.vstack([group for group in groups if group is not None])
+    return points[np.sort(np.unique(np.round(points, 6) + 0.0, axis=0, return_index=True)[1])]

@@ -1,0 +1,109 @@
+"""Splitting a text table of numbers into cells, whatever program saved it."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+# A number with either decimal mark, perhaps with groups of thousands, and then perhaps a unit.
+NUMBER = re.compile(
+    r"([+-]?(?:\d{1,3}(?:[ ']\d{3})+(?:[.,]\d+)?|\d[\d.,]*(?<![,])|[.,]\d+)(?:[eE][+-]?\d+)?) ?([a-zμ]*)"
+)
+_COMMENT = re.compile(r"\s*\"?(#|%|//|!)+")
+_COLUMNS, _SPACES = "  ", " "
+SEPARATORS = ("\t", ";", "|", _SPACES, _COLUMNS, ",")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Row(NamedTuple):
+    line: int
+    text: str  # without a comment's mark
+    cells: list[str]
+    is_comment: bool
+
+    @property
+    def numbers(self) -> list[str]:
+        return [cell for cell in self.cells if NUMBER.fullmatch(cell)]
+
+    @property
+    def is_data(self) -> bool:
+        return not self.is_comment and len(self.numbers) > 1
+
+
+def read_rows(file: Path) -> list[Row]:
+    """The rows that are not blank."""
+    lines = _decoded(file).split("\n")
+    return _rows(lines, _separator(lines[:1000]))
+
+
+def _separator(lines: list[str]) -> str:
+    data = {each: [row for row in _rows(lines, each) if row.is_data] for each in SEPARATORS}
+    most = max(map(len, data.values()))
+
+    def is_even(separator: str) -> bool:
+        return len({len(row.cells) for row in data[separator]}) == 1
+
+    # Tabs may only be there to align the columns.
+    aligned = not is_even("\t") and is_even(_SPACES)
+    for separator in (";", "|") if aligned else ("\t", ";", "|"):
+        if 2 * len(data[separator]) >= most > 0:
+            return separator
+    # Where runs of spaces make an even table, single ones may be part of names such as "mic 1".
+    joined = any(re.search(r"\d [+-]?\d", cell) for row in data[_COLUMNS] for cell in row.cells)
+    if len(data[_COLUMNS]) == most and is_even(_COLUMNS) and not joined:
+        return _COLUMNS
+    # A comma separates cells or marks decimals, whichever makes numbers of more of the digits.
+    return max((_SPACES, ","), key=lambda each: sum(sum(map(str.isdigit, "".join(row.numbers))) for row in data[each]))
+
+
+def _decoded(file: Path) -> str:
+    raw = file.read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and raw.count(0) > len(raw) / 3:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # Numbers and axis names are ASCII in every code page, so a wrong guess can only garble labels.
+        text = raw.decode("cp1252", errors="replace")
+    text = text.rstrip("\x1a\0")
+    if "\0" in text or raw.startswith(b"PK\3\4"):
+        raise ValueError(f"{file} is not a text file; save the table as CSV")
+    text = unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None})
+    return re.sub(r"\r*\n|\r", "\n", text)
+
+
+def _rows(lines: list[str], separator: str) -> list[Row]:
+    rows, remaining = [], enumerate(lines, start=1)
+    for number, line in remaining:
+        # A quoted cell may run over several lines.
+        if line.count('"') % 2 and re.search(r'(^|[\t;,|])"[^"]*$', line):
+            span = next((n for n, more in enumerate(lines[number : number + 5], start=1) if more.count('"') % 2), 0)
+            line = " ".join([line, *(more for _, more in islice(remaining, span))])
+        comment = _COMMENT.match(line)
+        # Spreadsheets write a broken cell as #N/A or #REF!, which is no comment.
+        comment = None if re.match(r'\s*"?#(N/?[AV]|[A-Z/0]+[!?]|#+[\t;,])', line) else comment
+        text = line[comment.end() :] if comment else line
+        cells = split(text if comment else re.sub(r"\s(#|//|%)\s[^\t;\"]*$", "", text), separator)
+        if any(cells) and not re.fullmatch(r"[-=+|:\s]+|sep=.?", text):
+            rows.append(Row(number, text, cells, comment is not None))
+    return rows
+
+
+def split(text: str, separator: str) -> list[str]:
+    if separator == _COLUMNS:
+        cells = re.split(r"\s{2,}|\t", text.strip())
+    elif separator == _SPACES:
+        # A unit in brackets belongs to the name before it.
+        cells = re.findall(r'"[^"]*"|[^\s"]+(?:\s+[(\[][^)\]]*[)\]](?=\s|$))?', text)
+    else:
+        cells = next(csv.reader([text[:100_000]], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip().strip("\"'").strip() for cell in cells]
