@@ -65,7 +65,7 @@ def evaluate_broadband(
     block_size
         Samples between updates. It adds no latency.
     damping
-        Modes of A_yy down to this share of the strongest converge equally fast. A larger value is slower,
+        Modes of A_yy down to this share of its typical norm converge equally fast. A larger value is slower,
         and more tolerant of a wrong secondary path. `None` gives the plain gradient, as in filtered-x LMS.
     response_taps
         Cuts the impulse responses to this length; by default, where 80 dB of their energy has decayed.

@@ -19,8 +19,8 @@ class BroadbandFilter:
     """y(n) = Σᵢ Wᵢ x(n - latency - i), with W updated after each block.
 
     The gradient is the correlation of A_yd∗e + (A_yy - A_yd Ĝ)∗y with the equally delayed reference.
-    `damping` is δ in the preconditioner (1 + δ)(A_yy + δ I)⁻¹, taken over the filter's taps so that it
-    does not move the optimum. With `None` the gradient is used as it is.
+    The preconditioner (1 + δ)(A_yy + δ I)⁻¹ is taken over the filter's taps, so that it does not move the
+    optimum; δ is `damping` times the typical ‖A_yy‖₂. With `None` the gradient is used as it is.
     """
 
     def __init__(
@@ -48,8 +48,9 @@ class BroadbandFilter:
         if damping is not None:
             lags = np.zeros((taps, loudspeakers, loudspeakers))
             lags[: weights.delay] = np.moveaxis(weights.secondary[..., weights.delay :][..., :taps], -1, 0)
-            lags[0] += damping * np.eye(loudspeakers)
-            self._preconditioner = ToeplitzInverse(lags / (1 + damping))
+            ridge = damping * weights.typical_norm
+            lags[0] += ridge * np.eye(loudspeakers)
+            self._preconditioner = ToeplitzInverse(lags / (1 + ridge))
 
     def drive(self, references: Array) -> Array:
         """Driving signals (sample, loudspeaker) for one block of references (sample, reference)."""

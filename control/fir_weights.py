@@ -20,6 +20,7 @@ class FirWeights(NamedTuple):
     correction: Array  # A_yy - A_yd Ĝ
     secondary: Array  # A_yy
     delay: int
+    typical_norm: float  # the median of ‖A_yy‖₂ over the band; in 2-D the peak, near 0 Hz, is far above it
 
 
 def design_frequencies(delay: int, sample_rate: float) -> Array:
@@ -41,15 +42,17 @@ def design_weights(
         return checked_weights(controller, knowledge_at(index))
 
     spectra = np.zeros((loudspeakers, microphones + loudspeakers, len(frequencies)), complex)
-    norm = 1e-300
+    norms = np.full(len(frequencies), 1e-300)
     for index, weights in enumerate(thread_map(weights_at, range(np.count_nonzero(fade > 1e-5)))):
-        spectra[..., index], norm = fade[index] * np.hstack(weights), max(norm, fade[index] * weights.norm)
+        spectra[..., index] = fade[index] * np.hstack(weights)
+        norms[index] += fade[index] * weights.norm
+    peak, typical = norms.max(), float(np.median(norms[frequencies <= highest]))
     # Above the band the cost is the effort alone, or the filters could amplify reference noise there unchecked.
-    spectra[:, microphones:] += 0.03 * norm * (1 - fade) * np.eye(loudspeakers)[..., None]
+    spectra[:, microphones:] += 0.03 * typical * (1 - fade) * np.eye(loudspeakers)[..., None]
     # Lags within the length of Ĝ stay as they are; only the kernels' own ringing is tapered.
     taper = max((delay - taps) / 2, delay / 8)
     window = np.sin(np.pi / 2 * np.clip((delay - np.abs(np.arange(-delay, delay))) / taper, 0, 1)) ** 2
-    cross, secondary = np.split(np.roll(np.fft.irfft(spectra / norm), delay, axis=-1) * window, [microphones], axis=1)
+    cross, secondary = np.split(np.roll(np.fft.irfft(spectra / peak), delay, axis=-1) * window, [microphones], axis=1)
 
     # Between the bins A_yy may dip below zero, which would make the update unstable.
     between = np.fft.rfft(secondary, 8 * delay) * np.exp(0.25j * np.pi * np.arange(4 * delay + 1))
@@ -58,4 +61,5 @@ def design_weights(
 
     size = 2 * delay + taps
     product = np.einsum("lmf,mkf->lkf", np.fft.rfft(cross, size), np.fft.rfft(path, size), optimize=True)
-    return FirWeights(cross, np.fft.irfft(np.fft.rfft(secondary, size) - product, size), secondary, delay)
+    correction = np.fft.irfft(np.fft.rfft(secondary, size) - product, size)
+    return FirWeights(cross, correction, secondary, delay, typical / peak)

@@ -105,7 +105,8 @@ def test_the_fast_form_equals_a_literal_loop(damping):
             release = np.exp(-block / (10 * (2 * weights.delay + latency + span - 1)))
             level = max(peak * block * taps / span**2 + np.sum(recent**2), release * level)
             if damping:
-                damped = (hessian + damping * np.eye(4 * taps)) / (1 + damping)
+                ridge = damping * weights.typical_norm
+                damped = (hessian + ridge * np.eye(4 * taps)) / (1 + ridge)
                 gradient = np.linalg.solve(damped, gradient.reshape(-1, 2)).reshape(w.shape)
             w = w - 0.5 * np.sin(np.pi / (4 * weights.delay / block + 2)) / (level + 1e-3 * span) * gradient
             gradient = 0
