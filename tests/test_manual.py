@@ -1,0 +1,51 @@
+"""The examples in the README and the manual run, and print what they say."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from quietzone.scenarios.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
+DECIMAL = re.compile(r"(-?\d+\.\d+)")
+
+
+def examples(page):
+    return EXAMPLE.findall(page.read_text(encoding="utf-8"))
+
+
+def same_output(printed, shown):
+    """Decimals may differ by one unit in the last place, since a value can lie on a rounding boundary."""
+    found, expected = DECIMAL.split(printed), DECIMAL.split(shown)
+    if [text.split() for text in found[::2]] != [text.split() for text in expected[::2]]:
+        return False
+    pairs = zip(found[1::2], expected[1::2], strict=True)
+    return all(abs(float(a) - float(b)) < 1.5 * 10 ** -len(b.partition(".")[2]) for a, b in pairs)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for language, code, shown in examples(page):
+        if language == "console":
+            for line in code.splitlines():
+                assert main(shlex.split(line.removeprefix("$ quietzone "))) == 0, line
+            capsys.readouterr()
+        else:
+            exec(compile(code, page.name, "exec"), names)
+            printed = capsys.readouterr().out
+            assert same_output(printed, shown), printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    assert f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8") or page == PAGES[0]
+    for target, heading in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).is_file(), target
+        if heading:
+            assert f"# {heading.replace('-', ' ')}\n" in (page.parent / target).read_text(encoding="utf-8").lower()
