@@ -8,7 +8,7 @@ from quietzone.scenarios.examples import paper, room
 from quietzone.scenarios.study import Study
 from quietzone.scene import FreeField, Scene, Shell, SphericalJitter
 
-controllers = {"Harmonic": HarmonicControl(), "Remote microphones": RemoteMicrophoneControl(), **room.controllers}
+controllers = {**room.controllers, "Harmonic": HarmonicControl(), "Remote microphones": RemoteMicrophoneControl()}
 places = {"free-field": FreeField(), "room": room.room}
 perturbations = {"nominal": None, "perturbed": SphericalJitter(radius=0.05, azimuth_deg=6, zenith_deg=3)}
 

@@ -22,7 +22,9 @@ def compare(study: Study, name: str, scene: Scene, taps: int) -> None:
     study.figure(f"{name}-spectra", plot.spectra(results))
     for path in write_audio(results, study.folder / f"{name}-audio", point=(0, 0, 0)):
         print(f"Wrote {path}")
-    export_filters(results, study.folder / f"{name}-filters.csv", method="Individual β=10")
+    filters = study.folder / f"{name}-filters.csv"
+    export_filters(results, filters, method="Individual β=10")
+    print(f"Wrote {filters}")
 
 
 def run(study: Study) -> None:

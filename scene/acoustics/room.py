@@ -69,16 +69,19 @@ class Room(Acoustics):
     def facts(self) -> RoomFacts:
         """The measured RT60 beside the requested one, and the Schroeder frequency 2000·√(RT60/V).
 
-        The RT60 is the mean T30 (Schroeder's backward integral, -5 to -35 dB) of the unfiltered
+        The RT60 is the mean T30 (Schroeder's backward integral, -5 to -35 dB) above 20 Hz, of
         responses at 8 kHz between six fixed pairs of points.
         """
         from pyroomacoustics.experimental import measure_rt60
+        from scipy.signal import butter, sosfilt
 
         corners = np.vstack(self.wall_outlines())
         candidates = np.random.default_rng(0).uniform(corners.min(axis=0), corners.max(axis=0), (500, 3))
         clearances = self.clearance(candidates)
         points = candidates[clearances > 0.4 * clearances.max()][:5]
         responses = self.impulse_responses(points[:2], points[2:], sample_rate=8000).values
+        # Images all add in phase near 0 Hz. That inaudible swell would lengthen the decay by a fifth.
+        responses = sosfilt(butter(2, 20, "highpass", fs=8000, output="sos"), responses)
         times = [
             measure_rt60(each, fs=8000, decay_db=30)
             for each in responses.reshape(-1, responses.shape[-1])

@@ -109,6 +109,11 @@ def test_rt60_follows_sabine_and_is_measured():
     assert (facts.requested_rt60, facts.measured_rt60) == (0.4, pytest.approx(0.55, abs=0.08))
     assert facts.schroeder_frequency == pytest.approx(2000 * np.sqrt(facts.measured_rt60 / SIZE.prod()))
 
+    theirs = pra.ShoeBox(SIZE, fs=8000, materials=pra.Material(absorption), max_order=order)
+    theirs.add_source((2.1, 4.0, 1.0)).add_microphone_array(np.array([(4.9, 2.2, 1.6), (5.2, 4.6, 0.9)]).T)
+    theirs.compute_rir()
+    assert facts.measured_rt60 == pytest.approx(theirs.measure_rt60(decay_db=30).mean(), rel=0.1)
+
 
 def leaves_the_room():
     scene = paper_scene(noise=NoiseSource((-3.89, 0, 0), perturbation=JITTER), acoustics=REFERENCE_ROOM)
