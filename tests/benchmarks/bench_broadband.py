@@ -18,6 +18,10 @@ def whole_call(method, duration):
 
 if __name__ == "__main__":
     for method in METHODS:
-        (short, short_peak), (long, long_peak) = (in_fresh_process(whole_call, method, each) for each in (60, 600))
-        report(f"{method}: times real time for 60 s, for 600 s", f"{60 / short:.1f}x, {600 / long:.1f}x", "5x")
+        (short, short_peak), (long, long_peak) = (in_fresh_process(whole_call, method, each) for each in (60, 300))
+        pace = (long - short) / 240
+        report(
+            f"{method}: times real time once running, fixed cost", f"{1 / pace:.1f}x, {short - 60 * pace:.0f} s", "5x"
+        )
+        report("  the whole call, for 60 s and for 300 s", f"{60 / short:.1f}x, {300 / long:.1f}x")
         report("  peak memory", f"{short_peak:.2f}, {long_peak:.2f} GB", "no growth")

@@ -1,0 +1,41 @@
+"""The built-in scenarios, at full size."""
+
+import pytest
+import soundfile
+from scenes import PAPER_METHODS, final_gap, table
+
+from quietzone.analysis import load, summary
+from quietzone.scenarios.cli import main
+
+
+def run(name, folder):
+    assert main(["run", name, "--out", str(folder)]) == 0
+    return load(folder / f"{name}.nc")
+
+
+@pytest.mark.parametrize(("name", "reference"), [("paper", "free_field"), ("room", "room")])
+def test_the_papers_methods_end_at_the_reference_means(name, reference, tmp_path):
+    found = summary(run(name, tmp_path)).noise_reduction.values[:4]
+    expected = table(f"{reference}_noise_reduction").query("iteration == 12_000")[list(PAPER_METHODS)].mean()
+    assert found == pytest.approx(expected.values, abs=0.3)
+    assert len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_the_papers_beta_loses_in_every_room_of_the_sweep(tmp_path):
+    gap = final_gap(run("room-rt60", tmp_path)).mean(["frequency", "trial"])
+    assert gap.sizes["rt60"] == 5
+    assert (gap.sel(controller="Individual β=10") > gap.sel(controller="Total β=0")).all()
+
+
+def test_the_learned_kernel_is_the_best_of_all_methods(tmp_path):
+    gap = final_gap(run("all-methods", tmp_path))
+    assert gap.min() > 0
+    assert (gap.mean(["frequency", "trial"]).idxmin("method") == "Learned").all()
+
+
+@pytest.mark.parametrize("name", ["broadband", "broadband-room"])
+def test_individual_interpolation_sounds_quieter_than_multipoint_control(name, tmp_path):
+    levels = summary(run(name, tmp_path)).noise_reduction
+    assert levels.sel(controller="Individual β=10") < levels.sel(controller="MPC") - 2
+    before, after = (soundfile.read(tmp_path / f"{name}-audio/{each}.wav")[0] for each in ("before", "after-Total_β=0"))
+    assert after.std() < before.std() / 3
