@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := scene control analysis scenarios
 
-.PHONY: run test lint benchmark
+.PHONY: run test test-slow lint benchmark
 
 run: .venv/installed
 	$(BIN)/quietzone run paper --out results
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -q -m slow
 
 # mypy must see the folders as they install, under quietzone/.
 lint: .venv/installed-dev

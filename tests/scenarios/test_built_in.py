@@ -21,19 +21,21 @@ def test_the_papers_methods_end_at_the_reference_means(name, reference, tmp_path
     assert len(list(tmp_path.glob("*.png"))) == 4
 
 
+@pytest.mark.slow
 def test_the_papers_beta_loses_in_every_room_of_the_sweep(tmp_path):
     gap = final_gap(run("room-rt60", tmp_path)).mean(["frequency", "trial"])
     assert gap.sizes["rt60"] == 5
     assert (gap.sel(controller="Individual β=10") > gap.sel(controller="Total β=0")).all()
 
 
+@pytest.mark.slow
 def test_the_learned_kernel_is_the_best_of_all_methods(tmp_path):
     gap = final_gap(run("all-methods", tmp_path))
     assert gap.min() > 0
     assert (gap.mean(["frequency", "trial"]).idxmin("method") == "Learned").all()
 
 
-@pytest.mark.parametrize("name", ["broadband", "broadband-room"])
+@pytest.mark.parametrize("name", ["broadband", pytest.param("broadband-room", marks=pytest.mark.slow)])
 def test_individual_interpolation_sounds_quieter_than_multipoint_control(name, tmp_path):
     levels = summary(run(name, tmp_path)).noise_reduction
     assert levels.sel(controller="Individual β=10") < levels.sel(controller="MPC") - 2
