@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from ..control import Controller
 from ..control.broadband_filter import BroadbandFilter
 from ..control.fir_weights import FirWeights, design_frequencies, design_weights
-from ..control.identification import Identification, record_noise
+from ..control.identification import Identification, checked_temporary, record_noise
 from ..control.knowledge import Knowledge, knowledge_with_path
 from ..scene.acoustics.sampling import spectrum_at
 from ..scene.checks import Array
@@ -18,8 +19,9 @@ from .broadband_plant import Responses
 _RINGING = 60
 
 
-def design(experiment: BroadbandExperiment, label: str, trial: int) -> FirWeights:
-    scene, controller, rate = experiment.scene, experiment.controllers[label], experiment.sample_rate
+def design(experiment: BroadbandExperiment, trial: int) -> dict[str, FirWeights]:
+    """The weights of each controller. All of them share one estimate of the secondary path."""
+    scene, rate = experiment.scene, experiment.sample_rate
     nominal, believed = Responses(experiment, None), scene.path_estimate.model(scene.acoustics)
     microphones = scene.microphones.positions
     modelled = nominal.secondary(microphones, believed)
@@ -31,24 +33,28 @@ def design(experiment: BroadbandExperiment, label: str, trial: int) -> FirWeight
             responses, 2 * delay, seed=experiment.seed, purpose=purpose, trial=trial
         )
 
-    spectra, temporary = estimate(modelled, "secondary path"), controller.temporary_microphones(scene.region)
-    if temporary is not None:
-        scene.acoustics.check_receivers(temporary, "temporary microphone {}")
-        paths = estimate(nominal.secondary(temporary, believed), "temporary path")
-        fields = spectrum_at(nominal.primary(np.vstack([microphones, temporary])), frequencies, rate)
-
-    def knowledge_at(index: int) -> Knowledge:
-        recordings = None
-        if temporary is not None:
-            # The same draws at each frequency keep the filters short.
-            generator = keyed_generator(experiment.seed, "identification")
-            recordings = Identification(paths[index], *record_noise(scene, fields[index], generator))
-        return knowledge_with_path(scene, frequencies[index], spectra[index], recordings)
-
     # A phase error is no causal filter; what it puts before time 0 is dropped.
-    path = np.moveaxis(np.fft.irfft(spectra, axis=0)[: modelled.shape[-1]], 0, -1)
+    path = np.moveaxis(np.fft.irfft(estimate(modelled, "secondary path"), axis=0)[: modelled.shape[-1]], 0, -1)
     spectra = np.moveaxis(np.fft.rfft(path, 2 * delay), -1, 0)
-    return design_weights(controller, knowledge_at, path, frequencies, experiment.max_frequency)
+
+    def weights_of(controller: Controller) -> FirWeights:
+        temporary = controller.temporary_microphones(scene.region)
+        if temporary is not None:
+            temporary = checked_temporary(scene, temporary)
+            paths = estimate(nominal.secondary(temporary, believed), "temporary path")
+            fields = spectrum_at(nominal.primary(np.vstack([microphones, temporary])), frequencies, rate)
+
+        def knowledge_at(index: int) -> Knowledge:
+            recordings = None
+            if temporary is not None:
+                # The same draws at each frequency keep the filters short.
+                generator = keyed_generator(experiment.seed, "identification")
+                recordings = Identification(paths[index], *record_noise(scene, fields[index], generator))
+            return knowledge_with_path(scene, frequencies[index], spectra[index], recordings)
+
+        return design_weights(controller, knowledge_at, path, frequencies, experiment.max_frequency)
+
+    return {label: weights_of(controller) for label, controller in experiment.controllers.items()}
 
 
 def start_filter(experiment: BroadbandExperiment, label: str, weights: FirWeights) -> BroadbandFilter:

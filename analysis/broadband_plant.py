@@ -1,6 +1,7 @@
 """The true system in the time domain: impulse responses, and the signals that pass through them."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -105,10 +106,12 @@ class Sources:
 
     def __init__(self, experiment: BroadbandExperiment, trial: int, references: Array) -> None:
         size, seed, microphones = experiment.stride, experiment.seed, experiment.scene.reference_microphones
-        self._streams = [
+        streams = [
             _blocks(signal.chunks(experiment.sample_rate, keyed_generator(seed, f"signal {n}", trial=trial)), size)
             for n, signal in enumerate(experiment.signals)
         ]
+        # Reading one stride ahead shows a bad signal before the long set-up of a run.
+        self._streams = [chain([next(stream)], stream) for stream in streams]
         self._mixing = None if microphones is None else Convolver(references, experiment.block_size)
         ratio = 0.0 if microphones is None else microphones.noise_ratio
         self.reference_noise = SensorNoise(ratio, keyed_generator(seed, "reference noise", trial=trial))

@@ -50,15 +50,13 @@ class BroadbandSimulation:
         experiment, scene = self._experiment, self._experiment.scene
         responses = Responses(experiment, trial)
         mixing = responses.references()
-        # A first block shows a bad signal before the long set-up does.
-        Sources(experiment, trial, mixing).next_stride()
+        sources = Sources(experiment, trial, mixing)
         with one_blas_thread, np.errstate(over="ignore", invalid="ignore"):
             if not self._paths or experiment.is_perturbed:
                 self._paths = self._scored_paths(responses)
             if not self._weights or scene.path_estimate.is_random:
-                self._weights = {label: design(experiment, label, trial) for label in experiment.controllers}
+                self._weights = design(experiment, trial)
             filters = [start_filter(experiment, label, weights) for label, weights in self._weights.items()]
-            sources = Sources(experiment, trial, mixing)
             signals, before, after = self._loop(trial, sources, filters, advance)
             piece = self._score(before, after, filters)
             bound = causal_bound(
@@ -108,12 +106,11 @@ class BroadbandSimulation:
         return signals, before, after
 
     def _score(self, before: _Meter, after: list[_Meter], filters: list[BroadbandFilter]) -> Piece:
-        # FFT convolution leaves rounding errors where there is silence; the floor scores that as 0 dB.
-        piece = {
-            name: np.array([decibels(meter.energies[name] + floor, energy + floor) for meter in after])
-            for name, energy in before.energies.items()
-            for floor in [1e-20 * np.maximum.accumulate(energy)]
-        }
+        piece = {}
+        for name, energy in before.energies.items():
+            # FFT convolution leaves rounding errors where there is silence; the floor scores that as 0 dB.
+            floor = 1e-20 * np.maximum.accumulate(energy)
+            piece[name] = np.array([decibels(meter.energies[name] + floor, energy + floor) for meter in after])
         lengths = np.diff(self._experiment.interval_ends, prepend=0)
         louder = np.ones(len(after), bool)
         for name in ("noise_reduction", "microphone_reduction"):

@@ -30,10 +30,15 @@ class Identification(NamedTuple):
     noise_cross_covariance: Array
 
 
+def checked_temporary(scene: Scene, temporary: Array) -> Array:
+    positions = checks.positions("the temporary microphones", temporary, (scene.dimension,))
+    scene.acoustics.check_receivers(positions, "temporary microphone {}")
+    return positions
+
+
 def identify(scene: Scene, temporary: Array, frequencies: Array, seed: int) -> list[Identification]:
     """Simulate the stage at each frequency. It takes place once, before all trials."""
-    temporary = checks.positions("the temporary microphones", temporary, (scene.dimension,))
-    scene.acoustics.check_receivers(temporary, "temporary microphone {}")
+    temporary = checked_temporary(scene, temporary)
     believed = scene.path_estimate.model(scene.acoustics)
     paths = believed.transfer(scene.loudspeakers, temporary, frequencies).values
     receivers = np.vstack([scene.microphones.positions, temporary])

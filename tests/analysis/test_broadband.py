@@ -74,7 +74,7 @@ def test_the_fast_form_equals_a_literal_loop(damping):
     scene, controller = small_scene(reference_microphones=references), IndividualKernelControl()
     options = {"taps": taps, "block_size": block, "latency": latency / 2000, "damping": damping, "response_taps": 40}
     fast = run(scene, {"a": controller}, duration=length / 2000, signal=Samples(NOISE), **options)
-    weights = design(experiment_of(fast), "a", 0)
+    weights = design(experiment_of(fast), 0)["a"]
 
     def responses(sources, receivers):
         return scene.acoustics.impulse_responses(sources, receivers, sample_rate=2000, taps=40).values
@@ -116,7 +116,7 @@ def test_the_fast_form_equals_a_literal_loop(damping):
 
 
 def test_multipoint_control_weights_the_error_by_the_reversed_path(results):
-    weights = design(experiment_of(results).replace(max_frequency=800), "mpc", 0)
+    weights = design(experiment_of(results).replace(max_frequency=800), 0)["mpc"]
     path = qs.FreeField().transfer(small_scene().loudspeakers, small_scene().microphones, [100, 333, 700]).values
     turns = np.exp(-2j * np.pi * np.outer(np.arange(-weights.delay, weights.delay), [100, 333, 700]) / 2000)
     found, adjoint = (weights.cross @ turns).T, path.conj()
@@ -124,7 +124,7 @@ def test_multipoint_control_weights_the_error_by_the_reversed_path(results):
 
 
 def test_future_input_never_changes_past_output(results):
-    weights, outputs = design(experiment_of(results), "mpc", 0), []
+    weights, outputs = design(experiment_of(results), 0)["mpc"], []
     for signal in (NOISE[:1024], np.append(NOISE[:900], 50 * NOISE[-124:])):
         options = {"references": 1, "taps": 16, "block_size": 64, "latency": 3, "damping": 1e-3}
         adaptive, drives = BroadbandFilter(MultipointControl(), weights, **options), []
