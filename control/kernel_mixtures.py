@@ -10,6 +10,7 @@ from .kernels import directional_correlation
 SHARPNESSES = (3.0, 10.0, 30.0)
 # No fit trusts the microphones further than this, relative to the field's power.
 NOISE_FLOOR = 1e-9
+_UPDATES = 12
 
 
 class Posterior(NamedTuple):
@@ -45,7 +46,7 @@ class Mixture:
         kernels = len(self._grams) - 1
         return np.append(np.full(kernels, 1 / kernels), 1e-3)
 
-    def fit(self, pressures: Array, *, updates: int, noise: float = 0.0) -> Array:
+    def fit(self, pressures: Array, *, noise: float = 0.0) -> Array:
         """Weights that raise the marginal likelihood of the columns of `pressures`, with at least this `noise`."""
         power = float(np.mean(np.abs(pressures) ** 2))
         weights = self.prior_weights()
@@ -54,7 +55,7 @@ class Mixture:
         scaled = pressures / np.sqrt(power * pressures.shape[1])
         flat = self._grams.reshape(len(weights), -1).view(float)
         floor = max(NOISE_FLOOR, noise / power)
-        for _ in range(updates):
+        for _ in range(_UPDATES):
             inverse = np.linalg.inv((weights @ flat).view(complex).reshape(len(scaled), -1))
             solved = inverse @ scaled
             # The likelihood is stationary where each kernel explains as much as the model expects it to.

@@ -14,7 +14,6 @@ from .kernels import Kernel
 from .knowledge import Knowledge
 from .weights import Weights
 
-_UPDATES = 12
 # Past this many references, they share one kernel.
 _SEPARATE_KERNELS = 4
 
@@ -46,7 +45,7 @@ class LearnedFields:
             knowledge.loudspeaker_directions, direct_paths.T, knowledge.secondary_path.T, strict=True
         ):
             mixture = Mixture(microphones, self._points, wavenumber, direction[None], direct)
-            field = mixture.posterior(mixture.fit(path[:, None], updates=_UPDATES), self.volumes)
+            field = mixture.posterior(mixture.fit(path[:, None]), self.volumes)
             variances = (field.hidden_variance, field.noise_variance) if path.any() else (0.0, 0.0)
             columns.append((field.interpolator @ path, field.smoother @ path, *variances))
         self.secondary, self.path, self.hidden_variances, noisy = (
@@ -73,7 +72,7 @@ class LearnedFields:
         # The nominal directions may be wrong, so the one that sounds loudest is offered too.
         loudest = self._looks[np.linalg.norm(self._beams @ pressures, axis=1).argmax()]
         mixture = self._noise_mixture(np.vstack([self._knowledge.noise_directions, loudest]))
-        return mixture.posterior(mixture.fit(pressures, updates=_UPDATES, noise=noise), self.volumes).interpolator
+        return mixture.posterior(mixture.fit(pressures, noise=noise), self.volumes).interpolator
 
     def _noise_mixture(self, directions: Array) -> Mixture:
         return Mixture(self._knowledge.microphones, self._points, self._knowledge.wavenumber, directions)

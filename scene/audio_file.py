@@ -38,7 +38,7 @@ class AudioFile(Signal):
                 self._store(
                     channel=checks.whole_number("channel", self.channel, at_least=0, at_most=audio.channels - 1)
                 )
-        self._store(path=str(file.resolve()), checksum=verified_checksum(file, [file], self.checksum))
+        self._store(path=str(file.resolve()), checksum=verified_checksum(file, self.checksum))
 
     def chunks(self, sample_rate: float, generator: np.random.Generator) -> Iterator[Array]:
         from scipy import signal

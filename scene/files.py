@@ -3,7 +3,7 @@
 import hashlib
 import os
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -44,16 +44,13 @@ def readable_file(path: FilePath, *, max_bytes: int | None = None) -> Path:
     return file
 
 
-def verified_checksum(name: FilePath, files: Iterable[Path], expected: str | None) -> str:
-    """The SHA-256 of the files, one after the other. It must equal `expected`, if that is given."""
-    digest = hashlib.sha256()
-    for path in files:
-        with open(path, "rb") as file:
-            while chunk := file.read(2**20):
-                digest.update(chunk)
-    if expected not in (None, digest.hexdigest()):
-        raise ValueError(f"{name} has changed: its SHA-256 should be {expected}; restore the original data")
-    return digest.hexdigest()
+def verified_checksum(path: Path, expected: str | None) -> str:
+    """The file's SHA-256. It must equal `expected`, if that is given."""
+    with open(path, "rb") as file:
+        checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    if expected not in (None, checksum):
+        raise ValueError(f"{path} has changed: its SHA-256 should be {expected}; restore the original data")
+    return checksum
 
 
 def size_text(size: float) -> str:

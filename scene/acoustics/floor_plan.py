@@ -87,7 +87,6 @@ class FloorPlanRoom(ImageSourceRoom):
         found: dict[bytes, Images] = {}
 
         def images_of(source: Array) -> Images:
-            # Only a room with bands asks twice.
             if source.tobytes() in found:
                 return found[source.tobytes()]
             parts = []
@@ -102,6 +101,7 @@ class FloorPlanRoom(ImageSourceRoom):
                     visible[some] = engine.visible_mics
                     parts.append(Images(engine.sources.T.astype(float), engine.attenuations.astype(float), visible))
             images = _merged(parts, source, len(absorption), len(receivers))
+            # Visibility takes memory, so it is kept only where each band is sure to ask again.
             if len(absorption) > 1:
                 found[source.tobytes()] = images
             return images

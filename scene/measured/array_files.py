@@ -22,12 +22,13 @@ def read_arrays(path: str, *, variable: str | None, axes: Any, **layout: Any) ->
     """Each of `sources`, `receivers` and `sample_rate` in `layout` is a value, or the name of a variable."""
     file = readable_file(path, max_bytes=MAX_BYTES)
     checks.one_of(f"the suffix of {path}", file.suffix.lower(), (".mat", ".npz"))
-    kind = "a MATLAB file" if file.suffix.lower() == ".mat" else "a NumPy .npz file"
+    is_matlab = file.suffix.lower() == ".mat"
+    kind = "a MATLAB file" if is_matlab else "a NumPy .npz file"
     with open(file, "rb") as opened:
-        is_hdf5 = opened.read(516)[512:] == b"\x89HDF" and kind == "a MATLAB file"
+        is_hdf5 = is_matlab and opened.read(516)[512:] == b"\x89HDF"
     h5py = checks.optional_module("h5py", extra="matlab", purpose="a MATLAB v7.3 file") if is_hdf5 else None
     with reading(path, kind):
-        shapes, load = _open_hdf5(file, h5py) if h5py else _open_matlab(file) if "MATLAB" in kind else _open_npz(file)
+        shapes, load = _open_hdf5(file, h5py) if h5py else _open_matlab(file) if is_matlab else _open_npz(file)
 
     def value(argument: str, name: Any) -> Array:
         if name not in shapes:
