@@ -9,6 +9,7 @@ from .interpolation.kernels import Kernel
 from .interpolation.ridge_regression import interpolate
 from .interpolation.weights import Weights
 from .knowledge.broadband import BroadbandKnowledge
+from .knowledge.head_tracking import HeadTracking
 from .knowledge.survey import Survey
 from .knowledge.tonal import Knowledge
 from .methods.baselines import HarmonicControl, RemoteMicrophoneControl
@@ -26,6 +27,7 @@ __all__ = [
     "FxLMSControl",
     "FxRLSControl",
     "HarmonicControl",
+    "HeadTracking",
     "IndividualKernelControl",
     "Kernel",
     "Knowledge",

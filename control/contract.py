@@ -1,8 +1,8 @@
-"""A controller's limits and path modelling reach any adaptive algorithm, or are refused by name."""
+"""A controller's limits, path modelling and head tracking reach any adaptive algorithm, or are refused by name."""
 
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from ..scene.base.randomness import complex_normal, keyed_generator
 from .broadband.broadband_filter import BroadbandFilter
 from .broadband.least_squares import refuse_large_least_squares
 from .broadband.path_modelling import BroadbandPathModelling
+from .broadband.tracking import BroadbandTracking
 from .knowledge.broadband import BroadbandKnowledge
 from .knowledge.tonal import Knowledge
 from .tonal.adaptive_filter import AdaptiveFilter
 from .tonal.checked_loop import LOOP_METHODS, checked_hold, drive_rows, update_rows
+from .tonal.nlms import NLMSFilter
 from .tonal.path_modelling import PathModellingFilter
+from .tonal.tracking import TrackingFilter, TrackingNLMSFilter
 
 if TYPE_CHECKING:
     from .controller import Controller
@@ -40,6 +43,8 @@ def start_tonal(
     `build` gives the algorithm without them. `is_checked` is for a hook without `keeps_contract`.
     """
     checks.instance("knowledge", knowledge, Knowledge, "Knowledge.from_scene(scene, frequency)")
+    if controller.tracking is not None:
+        return _tracking_tonal(controller, knowledge)
     if controller.path_modelling is None:
         return _limited(controller, "prepare", AdaptiveFilter, build, is_checked)  # type: ignore[type-abstract]
     bare = changed(controller, path_modelling=None)
@@ -62,6 +67,8 @@ def start_broadband(
 ) -> BroadbandFilter:
     """`start_tonal` for the time domain."""
     checks.instance("knowledge", knowledge, BroadbandKnowledge, "BroadbandKnowledge.from_scene(scene)")
+    if controller.tracking is not None:
+        return _tracking_broadband(controller, knowledge)
     # The built-in controllers run on designed weights, except the filtered-x ones, which are quick to prepare.
     has_weights = controller.is_tonal and not is_checked
     if has_weights and knowledge.damping is not None:
@@ -79,6 +86,48 @@ def start_broadband(
     )
     modelling.power_limit = controller.power_limit
     return modelling
+
+
+def _tracking_tonal(controller: "Controller", knowledge: Knowledge) -> AdaptiveFilter:
+    if knowledge.at_head_positions is None:
+        raise _not_identified(knowledge)
+    bare = changed(controller, tracking=None)
+    known = knowledge.at_head_positions.knowledge
+    members = [bare.prepare(each) for each in known]
+    for name in LOOP_METHODS:
+        if is_overridden(members[0], AdaptiveFilter, name):
+            raise _not_a_filter(members[0], f"has its own {name}")
+    if members[0].auxiliary_power:
+        raise _not_a_filter(members[0], "plays auxiliary noise")
+    if all(map(TrackingNLMSFilter.serves, members, known)):
+        return TrackingNLMSFilter(knowledge, cast(list[NLMSFilter], members))
+    tracking = TrackingFilter(knowledge, members)
+    tracking.power_limit = members[0].power_limit
+    return tracking
+
+
+def _tracking_broadband(controller: "Controller", knowledge: BroadbandKnowledge) -> BroadbandFilter:
+    if knowledge.at_head_positions is None:
+        raise _not_identified(knowledge)
+    bare = changed(controller, tracking=None)
+    members = [bare.prepare_broadband(each) for each in knowledge.at_head_positions.knowledge]
+    if not members[0].is_plain:
+        raise _not_a_filter(members[0], "has its own play")
+    tracking = BroadbandTracking(knowledge, members)
+    tracking.power_limit = members[0].power_limit
+    return tracking
+
+
+def _not_identified(knowledge: Knowledge | BroadbandKnowledge) -> ValueError:
+    name = type(knowledge).__name__
+    return ValueError(f"knowledge has no head positions to track; use {name}.from_scene(..., controller=controller)")
+
+
+def _not_a_filter(algorithm: Algorithm, finding: str) -> ValueError:
+    return ValueError(
+        f"tracking interpolates control filters, but {type(algorithm).__name__} {finding}; "
+        "let it only adapt its filter, or remove tracking"
+    )
 
 
 def _bypassed(algorithm: Algorithm, method: str) -> ValueError:

@@ -21,6 +21,7 @@ from .broadband.least_squares import LeastSquaresFilter
 from .contract import start_broadband, start_tonal
 from .interpolation.weights import SCALED_EPSILON, Penalties, ScaledEpsilon, Weights
 from .knowledge.broadband import BroadbandKnowledge
+from .knowledge.head_tracking import HeadTracking
 from .knowledge.tonal import Knowledge
 from .tonal.adaptive_filter import AdaptiveFilter
 from .tonal.nlms import NLMSFilter
@@ -34,7 +35,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _with_settings(method: Method, hook: str | None = None) -> Method:
-    """Wrap a `prepare` hook, so that the algorithm that it returns gets the power limit and path modelling.
+    """Wrap a `prepare` hook, so that the algorithm that it returns gets the power limit, path modelling and tracking.
 
     Wrapping the hook, rather than its callers, keeps those settings in a user's own loop too.
     """
@@ -88,6 +89,8 @@ class Controller(Value, ABC):
         A hard limit on ‖y‖², the summed power of the driving signals, at every sample.
     path_modelling
         An `OnlinePathModelling`, to measure the secondary path during the run.
+    tracking
+        A `HeadTracking`, to follow a head that moves.
 
     Attributes
     ----------
@@ -119,6 +122,7 @@ class Controller(Value, ABC):
     radiation_penalty: float = 0.0
     power_limit: float | None = None
     path_modelling: OnlinePathModelling | None = None
+    tracking: HeadTracking | None = None
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -141,9 +145,17 @@ class Controller(Value, ABC):
         if self.power_limit is not None:
             self._store(power_limit=checks.number("power_limit", self.power_limit, above=0))
         checks.instance("path_modelling", self.path_modelling, OnlinePathModelling | None, "OnlinePathModelling()")
+        checks.instance("tracking", self.tracking, HeadTracking | None, "HeadTracking(positions)")
+        if self.tracking is not None and self.path_modelling is not None:
+            raise ValueError(
+                "path_modelling measures the paths for wherever the head is, and tracking takes them from its "
+                "positions; give only one of the two"
+            )
 
     def _settings(self) -> dict[str, Any]:
-        return super()._settings() | ({"epsilon": None} if isinstance(self.epsilon, ScaledEpsilon) else {})
+        # Left out when unset, so that a controller has the JSON that it had in earlier releases.
+        settings = {name: each for name, each in super()._settings().items() if each is not None or name != "tracking"}
+        return settings | ({"epsilon": None} if isinstance(self.epsilon, ScaledEpsilon) else {})
 
     def _shown(self) -> list[str]:
         return [each for each in super()._shown() if each != "epsilon=None"]

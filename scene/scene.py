@@ -1,5 +1,6 @@
 """The scene: everything that is physically there."""
 
+import bisect
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from functools import cached_property, wraps
@@ -8,7 +9,9 @@ from typing import Any, Literal, NamedTuple, Self, TypeVar
 import numpy as np
 
 from .acoustics.free_field import FreeField
+from .acoustics.head_motion import followed
 from .acoustics.model import Acoustics
+from .acoustics.rigid_sphere import RigidSphere
 from .base import checks, geometry
 from .base.annotations import Checked, Positions, Rows, default
 from .base.checks import Array
@@ -24,6 +27,7 @@ from .references.internal_model import InternalModel
 from .regions.exterior import Shell
 from .regions.shapes import Region
 from .regions.zones import Zones, zones_of
+from .scoring import Scoring, first_scoring, later_scoring, point_shares
 from .sources.coherence import checked_coherence, mixing_matrix
 from .sources.primary import Noise, NoiseSource, WaveNoise
 from .transducers.arrays import LoudspeakerArray, MicrophoneArray
@@ -92,12 +96,18 @@ class Scene(Value):
     coherence
         The magnitude-squared coherence between the sources, at every frequency: one number from 0 to 1 for all pairs,
         or a symmetric matrix with a row for each source. Each source keeps its level.
+    identification_noise
+        The conditions in which controllers with temporary microphones are identified: a list, of which each entry is
+        a source or a list of them. By default the only condition is `noise`.
     scoring_points
         Points in the region that replace its grid.
     exterior
         A `Shell` on which results also report the sound level.
     room_changes
         A `RoomChange`, or a list of them, that happen during a run.
+    zones_on_head
+        What moves with the nearest head: True for the whole region, the names of some zones, or False for nothing.
+        By default, `Points` on a head's surface do.
     assumed_speed_of_sound
         What controllers take it to be, in m/s; by default, the true one at the start.
 
@@ -127,6 +137,10 @@ class Scene(Value):
     assumed_speed_of_sound: float | None = None
     feedback: Feedback | None = None
     coherence: Checked[float | Rows | None, float | Array | None] = default(None)
+    identification_noise: Checked[Sequence[Noise | Sequence[Noise]] | None, tuple[tuple[Noise, ...], ...] | None] = (
+        default(None)
+    )
+    zones_on_head: Checked[bool | str | Sequence[str] | None, bool | tuple[str, ...] | None] = default(None)
 
     def __post_init__(self) -> None:
         for name, kind, remedy in (
@@ -160,7 +174,34 @@ class Scene(Value):
             raise ValueError("only some noise sources have a level_db; give it to all, or to none")
         if self.scoring_points is not None:
             self._store(scoring_points=checks.positions("scoring_points", self.scoring_points))
+        self._store_zones_on_head()
         check_scene(self)
+        if self.identification_noise is not None:
+            self._store_identification_noise(self.identification_noise)
+
+    def _store_identification_noise(self, given: Sequence[Any]) -> None:
+        example = "a list of conditions, such as [engine, [front_wheel, rear_wheel]]"
+        checks.instance("identification_noise", given, list | tuple, example)
+        name = "identification_noise[{}]"
+        conditions = tuple(_several(name.format(at), each, Noise, "a source") for at, each in enumerate(given))
+        if not (conditions and all(conditions)):
+            raise ValueError(f"identification_noise is empty, or has an empty condition; give {example}")
+        self._store(identification_noise=conditions)
+        try:
+            _ = self.identification_scenes
+        except ValueError as error:
+            raise ValueError(f"in identification_noise: {error}") from error
+
+    def _store_zones_on_head(self) -> None:
+        said: Any = self.zones_on_head
+        if said is None or isinstance(said, bool):
+            return
+        names = _several("zones_on_head", said, str, "True, False, or the names of zones")
+        if not isinstance(self.region, Zones):
+            raise ValueError("zones_on_head names zones, but the region has none; give True for the whole region")
+        for name in names:
+            checks.one_of("a name in zones_on_head", name, tuple(self.region.parts))
+        self._store(zones_on_head=names)
 
     def _store_references(self) -> None:
         example = "a MicrophoneArray(positions), a Tachometer() or a ReferenceSensor"
@@ -202,7 +243,14 @@ class Scene(Value):
 
     def _settings(self) -> dict[str, Any]:
         # Left out when unset, so that a scene has the JSON, and so the key, that it had in earlier releases.
-        optional = "assumed_speed_of_sound", "coherence", "feedback", "references"
+        optional = (
+            "assumed_speed_of_sound",
+            "coherence",
+            "feedback",
+            "identification_noise",
+            "references",
+            "zones_on_head",
+        )
         listed = self.references if self.reference_microphones is None else ()
         settings = super()._settings() | {"references": listed or None}
         return {name: each for name, each in settings.items() if each is not None or name not in optional}
@@ -228,7 +276,7 @@ class Scene(Value):
     def scored_points(self) -> Array:
         """Where noise reduction is scored: `scoring_points` if given, or else the region's grid.
 
-        Points that lie inside a scatterer at any time are left out.
+        These are the points at the start, less those inside a scatterer. `scoring_at` gives them for later.
         """
         return self._scoring.points
 
@@ -240,12 +288,27 @@ class Scene(Value):
     @property
     def scoring_shares(self) -> Array | None:
         """How much each of `scored_points` counts, with a mean of 1. None if there are no zones."""
-        if not isinstance(self.region, Zones):
-            return None
-        shares = np.zeros(len(self.scored_points))
-        for indices, fraction in zip(self.scored_zones.values(), self.region.fractions, strict=True):
-            shares[indices] += fraction * len(shares) / len(indices)
-        return shares
+        return point_shares(self.region, self.scored_zones, len(self.scored_points))
+
+    def scoring_at(self, iteration: float) -> Scoring:
+        """The `region`, and the scored `points`, `zones` and `shares`, at an iteration.
+
+        Heads have carried their zones along by then, and the points that a scatterer covers are left out.
+        """
+        has_changed = any(change.iteration <= iteration for change in self.room_changes)
+        return later_scoring(self, iteration) if has_changed else first_scoring(self)
+
+    def heads_at(self, iteration: float) -> tuple[RigidSphere, ...]:
+        """The rigid spheres of `acoustics`, each as it is placed and turned at an iteration."""
+        return self._heads[bisect.bisect_right(self.room_changes, iteration, key=lambda change: change.iteration)]
+
+    @cached_property
+    def _heads(self) -> list[tuple[RigidSphere, ...]]:
+        """At the start, and after each change."""
+        heads = [self.acoustics.rigid_spheres]
+        for change in self.room_changes:
+            heads.append(followed(heads[-1], change.acoustics.rigid_spheres))
+        return heads
 
     @cached_property
     def _scoring(self) -> _Scoring:
@@ -258,7 +321,7 @@ class Scene(Value):
         else:
             points = self.region.scoring_points if self.scoring_points is None else self.scoring_points
             members = [zone.contains(points) for name, zone in zones.items() if name]
-        is_kept = ~self.is_ever_solid(points)
+        is_kept = ~self.acoustics.is_solid(points)
         points = points[is_kept]
         points.flags.writeable = False
         indices = {name: np.flatnonzero(each[is_kept]) for name, each in zip(zones, members, strict=False)}
@@ -318,6 +381,19 @@ class Scene(Value):
     def source_mixing(self) -> Array | None:
         """The matrix that makes the sources' signals from independent ones. None without a `coherence`."""
         return None if self.coherence is None else mixing_matrix(self.coherence, self.noise)
+
+    @property
+    def identification_scenes(self) -> list["Scene"]:
+        """The scene in each condition of its `identification_noise`, or else itself."""
+        if self.identification_noise is None:
+            return [self]
+        unset = {"identification_noise": None, "references": None, "feedback": None}
+        # How the scene's own sources are related holds for a condition with as many.
+        of_other_sources = unset | {"amplitudes": None, "coherence": None}
+        return [
+            self.replace(noise=each, **(unset if len(each) == len(self.noise) else of_other_sources))
+            for each in self.identification_noise
+        ]
 
     @property
     def change_iterations(self) -> list[int]:

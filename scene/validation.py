@@ -1,19 +1,23 @@
 """Physical sanity checks on a scene, in the user's terms."""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from .acoustics.head_motion import NO_HEAD, HeadMotion, followed
 from .acoustics.model import MIN_DISTANCE, Acoustics, check_declarations
+from .acoustics.scatterers import WithScatterers
 from .base.checks import Array, point_text
 from .base.notices import warn
 from .base.randomness import keyed_generator
-from .paths.rig import Rig, deviations
+from .paths.rig import Rig, deviations, microphones_at
 from .references.channels import reference_arrays, reference_positions
 from .regions.shapes import Region
 from .regions.zones import zones_of
+from .scoring import head_motion, scored_wearers, zone_indices
 from .sources.primary import DiffuseNoise, NoiseSource, PlaneWave, WaveNoise
 
 if TYPE_CHECKING:
@@ -29,6 +33,11 @@ _FAR = {"microphone": 10, "loudspeaker": 50, "reference microphone": 300, "noise
 _SPACING_QUANTILE = 0.98
 _SPACING_SAMPLES = 2000
 
+_AT_THE_HEAD = 0.1  # m; a zone that is all within this of a head's surface is likely meant for its ears
+_LONGEST_JUMP = 1.0  # m; a seated listener cannot get so far, so another unit is likely
+_NAMED_POINTS = 3  # in a warning
+_MORE_POINTS = "move or enlarge it, or give it a finer grid"
+
 
 def check_scene(scene: "Scene") -> None:
     _check_dimensions(scene)
@@ -41,15 +50,20 @@ def check_scene(scene: "Scene") -> None:
     models = [scene.acoustics, *(change.acoustics for change in scene.room_changes)]
     for acoustics in (*models, scene.path_estimate.model(scene.acoustics)):
         check_declarations(acoustics)
-    _check_scored(scene)
+    _check_heads(scene)
     for acoustics in (*models, scene.path_estimate.model(scene.acoustics)):
         _check_transducers(scene, acoustics, is_true=any(acoustics is each for each in models))
-    for acoustics in models:
+    for iteration, acoustics in zip([0, *(each.iteration for each in scene.room_changes)], models, strict=True):
+        when = f" (from iteration {iteration})" if head_motion(scene, iteration).moved else ""
+        points = _checked_scored_points(scene, iteration, when)
         _check_waves(scene, acoustics)
-        for name, positions in _microphones(scene).items():
-            acoustics.check_receivers(positions, name + " {}")
-        acoustics.check_receivers(scene.scored_points, "the region's scoring point {}")
-        _check_sources(scene, acoustics, scene.loudspeakers.positions, "loudspeaker {}")
+        # Of changes at one iteration, only the last ever holds.
+        if acoustics is not scene.acoustics_at(iteration) and when:
+            continue
+        for name, positions in _microphones(scene, iteration).items():
+            acoustics.check_receivers(positions, name + " {}" + when)
+        acoustics.check_receivers(points, "the region's scoring point {}" + when)
+        _check_sources(scene, acoustics, scene.loudspeakers.positions, "loudspeaker {}" + when, iteration)
     modelled = scene.path_estimate.model(scene.acoustics)
     modelled.check_receivers(scene.microphones.positions, "in path_estimate, microphone {}")
     modelled.check_sources(scene.loudspeakers.positions, "in path_estimate, loudspeaker {}")
@@ -59,14 +73,104 @@ def check_scene(scene: "Scene") -> None:
     Rig.of(scene)
 
 
-def _check_scored(scene: "Scene") -> None:
-    parts = {f"the zone {name!r}": indices for name, indices in scene.scored_zones.items()}
-    for name, points in (parts or {"the region": scene.scored_points}).items():
+def _check_heads(scene: "Scene") -> None:
+    if scene.acoustics.rigid_spheres:
+        if scene.dimension != 3:
+            scene.acoustics.check_receivers(scene.microphones.positions, "microphone {}")
+        return
+    arrays = scene.microphones, *reference_arrays(scene).values()
+    if scene.zones_on_head or any(any(array.each("on_head")) for array in arrays):
+        name = "zones_on_head" if scene.zones_on_head else "on_head"
+        raise ValueError(f"{name} is given, but the acoustics have no head; add one with WithScatterers, or omit it")
+
+
+def _zone_text(name: str) -> str:
+    return f"the zone {name!r}" if name else "the region"
+
+
+def _checked_scored_points(scene: "Scene", iteration: int, when: str) -> Array:
+    scoring = scene.scoring_at(iteration)
+    for name, points in (scoring.zones or {"": scoring.points}).items():
         if not len(points):
+            remedy = "let it follow the head, with zones_on_head, or enlarge it" if when else _MORE_POINTS
             raise ValueError(
-                f"{name} has no scoring point, as when it lies inside a scatterer or holds none of scoring_points; "
-                "move or enlarge it, or give it a finer grid"
+                f"{_zone_text(name)} has no scoring point{when}, as when it lies inside a scatterer or holds none of "
+                f"scoring_points; {remedy}"
             )
+    return scoring.points
+
+
+def warn_about_heads(scene: "Scene", last_iteration: float) -> None:
+    """Of scored points that a scatterer covers during a run, and of zones at the ears that a head leaves behind."""
+    iterations = [change.iteration for change in scene.room_changes if change.iteration <= last_iteration]
+    if not iterations:
+        return
+    _warn_about_moves(scene, last_iteration)
+    is_covered = np.array([~scene.scoring_at(each).kept for each in iterations])  # (change, point)
+    moved = {number for each in iterations for number in head_motion(scene, each).moved}
+    stays = scored_wearers(scene) == NO_HEAD
+    covered = []
+    left = []
+    for name, indices in zone_indices(scene).items():
+        points = scene.scored_points[indices]
+        lost = is_covered[:, indices]
+        if lost.any():
+            covered.append(_covered_text(name, points, lost, iterations))
+        elif scene.zones_on_head is None and stays[indices].all():
+            heads = [scene.acoustics.rigid_spheres[number] for number in moved]
+            if any(head._heights(points).max() < _AT_THE_HEAD for head in heads):
+                left.append(_zone_text(name))
+    if covered:
+        remedy = "if they are a head's ears, give zones_on_head=True" if moved else "move them, or the scatterer"
+        warn(f"a scatterer covers {', and '.join(covered)}; they are not scored while it does; {remedy}")
+    if left:
+        warn(
+            f"a head moves, but the score stays behind in {' and '.join(left)} beside it; give zones_on_head=True "
+            "to score where the ears are, or False if the place is meant"
+        )
+
+
+def _warn_about_moves(scene: "Scene", last_iteration: float) -> None:
+    """Of the first move that is too long, and of the first that changes the room as well."""
+    jumps = []
+    swaps = []
+    heads = scene.acoustics.rigid_spheres
+    room = _room(scene.acoustics)
+    for change in scene.room_changes:
+        motion = HeadMotion(heads, followed(heads, change.acoustics.rigid_spheres))
+        new_room = _room(change.acoustics)
+        if motion.moved and change.iteration <= last_iteration:
+            distance = max(math.dist(one.center, other.center) for one, other in zip(*motion, strict=True))
+            if distance > _LONGEST_JUMP:
+                jumps.append(f"a head jumps by {distance:.3g} m at iteration {change.iteration}")
+            if new_room != room:
+                other = "another" if type(new_room) is type(room) else "a"
+                swaps.append(
+                    f"the change at iteration {change.iteration} moves a head, and also swaps the "
+                    f"{type(room).__name__} around it for {other} {type(new_room).__name__}"
+                )
+        heads, room = motion.now, new_room
+    if jumps:
+        warn(f"{jumps[0]}; give the move in metres, or in several steps if it is meant")
+    if swaps:
+        warn(
+            f"{swaps[0]}; a RoomChange holds the whole acoustics, so call moving_head again with the present ones, "
+            "or give the room and the head a change each if both are meant"
+        )
+
+
+def _room(acoustics: Acoustics) -> Acoustics:
+    return acoustics.acoustics if isinstance(acoustics, WithScatterers) else acoustics
+
+
+def _covered_text(name: str, points: Array, is_covered: Array, iterations: list[int]) -> str:
+    """`is_covered` is (change, point)."""
+    lost = points[is_covered.any(axis=0)]
+    places = ", ".join(map(point_text, lost[:_NAMED_POINTS]))
+    if len(lost) > _NAMED_POINTS:
+        places += ", ..."
+    first = iterations[is_covered.any(axis=1).argmax()]
+    return f"{len(lost)} of the {len(points)} scoring points of {_zone_text(name)} from iteration {first}, at {places}"
 
 
 def _check_transducers(scene: "Scene", acoustics: Acoustics, *, is_true: bool) -> None:
@@ -95,7 +199,7 @@ def check_noise_positions(scene: "Scene", *, seed: int, trial: int | None) -> No
         if iteration:
             label += f" (from iteration {iteration})"
         positions = scene.source_positions(seed=seed, trial=trial, iteration=iteration)
-        _check_sources(scene, scene.acoustics_at(iteration), positions, label)
+        _check_sources(scene, scene.acoustics_at(iteration), positions, label, iteration)
 
 
 def warn_about_scale(scene: "Scene", frequency: float) -> None:
@@ -148,14 +252,14 @@ def _widest_spacing(scene: "Scene") -> float:
         # Twice the way to the nearest scoring point, along the worst axis.
         points = region.sample(_SPACING_SAMPLES, keyed_generator(0, "spacing"))
         gaps = KDTree(scene.scored_points).query(points, p=np.inf)[0]
-        return 2 * float(np.quantile(np.where(scene.is_ever_solid(points), 0, gaps), _SPACING_QUANTILE))
+        return 2 * float(np.quantile(np.where(scene.acoustics.is_solid(points), 0, gaps), _SPACING_QUANTILE))
 
     return max(map(within, zones_of(scene.region).values()))
 
 
-def _microphones(scene: "Scene") -> dict[str, Array]:
+def _microphones(scene: "Scene", iteration: int = 0) -> dict[str, Array]:
     arrays = {"microphone": scene.microphones} | reference_arrays(scene)
-    return {name: array.positions for name, array in arrays.items()}
+    return {name: microphones_at(scene, array, iteration) for name, array in arrays.items()}
 
 
 def _check_dimensions(scene: "Scene") -> None:
@@ -188,8 +292,8 @@ def _check_waves(scene: "Scene", acoustics: Acoustics) -> None:
             raise ValueError("amplitudes is 'constant', but DiffuseNoise is incoherent; give 'random'")
 
 
-def _check_sources(scene: "Scene", acoustics: Acoustics, positions: Array, label: str) -> None:
-    for name, microphones in _microphones(scene).items():
+def _check_sources(scene: "Scene", acoustics: Acoustics, positions: Array, label: str, iteration: int) -> None:
+    for name, microphones in _microphones(scene, iteration).items():
         distances, nearest = KDTree(microphones).query(positions)
         is_too_near = distances < MIN_DISTANCE
         if is_too_near.any():
@@ -199,7 +303,8 @@ def _check_sources(scene: "Scene", acoustics: Acoustics, positions: Array, label
                 "move one of them"
             )
     acoustics.check_sources(positions, label)
-    is_inside = scene.region.contains(positions)
+    region = scene.scoring_at(iteration).region if head_motion(scene, iteration).moved else scene.region
+    is_inside = region.contains(positions)
     if is_inside.any():
         index = is_inside.argmax()
         if scene.region.outer_radius > _LARGE_REGION:

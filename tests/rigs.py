@@ -91,6 +91,40 @@ def room(seed):
     )
 
 
+def astray(scene, seed, deviation=0.1):
+    """The source has left its nominal place, where it was identified, and is still in the room."""
+    generator = np.random.default_rng([seed, 4])
+    (source,) = scene.noise
+    positions = generator.normal(source.position, deviation, (100, 3))
+    there = positions[scene.acoustics.clearance(positions) > 0.02][0]
+    return scene.replace(noise=source.replace(motion=qs.Move(there, start=1)))
+
+
+def surrounded(seed):
+    """A ball in a room, with about 40 microphones all round it."""
+    generator = np.random.default_rng([seed, 5])
+    scene = room(seed)
+    microphones = directions(generator, generator.integers(36, 45))
+    loudspeakers = directions(generator, generator.integers(6, 17))
+    return scene.replace(
+        microphones=qs.MicrophoneArray(microphones * (scene.region.radius + generator.uniform(0.02, 0.15)), snr_db=40),
+        loudspeakers=qs.LoudspeakerArray(loudspeakers * generator.uniform(0.7, 1)),
+    )
+
+
+def flat_ring(seed):
+    """A low box in a room, with one flat ring of microphones round it, and loudspeakers above and below its plane."""
+    generator = np.random.default_rng([seed, 6])
+    side = generator.uniform(0.3, 0.6)
+    height = generator.uniform(0.05, 0.3)
+    count = int(generator.integers(12, 25))
+    return room(seed).replace(
+        region=qs.Cuboid((side, side, 0.1), grid=(8, 8, 4)),
+        microphones=qs.MicrophoneArray.circular_ring(count, 0.55 * side, stagger=0.04, snr_db=40),
+        loudspeakers=qs.LoudspeakerArray.circular_ring(int(generator.integers(4, 9)), 1.0, heights=(-height, height)),
+    )
+
+
 def with_tolerance(scene):
     tolerance = qs.Tolerance(gain_db=1, phase_deg=5, position=0.01)
     return scene.replace(microphones=scene.microphones.replace(tolerance=tolerance))

@@ -75,6 +75,7 @@ def test_the_latest_release_has_the_scenarios_of_all():
 
 
 @allow(LOUDER, HIGH_EFFORT, UNDETERMINED)
+@pytest.mark.filterwarnings("ignore:a scatterer covers")  # the released headrest's zones stay where its head moves
 @pytest.mark.parametrize(
     "name",
     [

@@ -75,19 +75,21 @@ def _compressed(rows: Array, negligible: float) -> tuple[Array, Array]:
 
 def by_score(scene: Scene, responses: Responses, to: Callable[[Receivers], Array]) -> dict[str, Array]:
     """Responses `to` the points of each score, by the name of its variable."""
-    region = to(Receivers(probes=scene.scored_points))
-    shares = scene.scoring_shares
+    scoring = scene.scoring_at(responses.iteration)
+    region = to(Receivers(probes=scoring.points))
+    shares = scoring.powers
     groups = {
         MICROPHONES: to(Receivers(responses.rig.microphones)),
         REGION: region if shares is None else np.sqrt(shares)[:, None, None] * region,
     }
-    groups |= {zone_key(number): region[indices] for number, indices in enumerate(scene.scored_zones.values())}
+    for number, (name, indices) in enumerate(scoring.zones.items()):
+        groups[zone_key(number)] = scoring.zone_gains[name] * region[indices]
     if (exterior := scene.exterior_points) is not None:
         groups["exterior_level"] = to(Receivers(probes=exterior))
     return groups
 
 
-def sampled_by_score(scene: Scene, microphones: Array, to: Callable[[Receivers], Array]) -> dict[str, Array]:
+def sampled_by_score(scene: Scene, responses: Responses, to: Callable[[Receivers], Array]) -> dict[str, Array]:
     """The primary paths `to` a few points of each score, scaled to the summed power of all."""
 
     def sampled(points: Array, shares: Array | None = None) -> Array:
@@ -99,9 +101,13 @@ def sampled_by_score(scene: Scene, microphones: Array, to: Callable[[Receivers],
         chosen = np.searchsorted(np.cumsum(shares) / shares.sum(), quantiles)
         return to(Receivers(probes=points[chosen])) * np.sqrt(shares.sum() / _SAMPLED_POINTS)
 
-    points = scene.scored_points
-    groups = {MICROPHONES: sampled(microphones), REGION: sampled(points, scene.scoring_shares)}
-    groups |= {zone_key(number): sampled(points[indices]) for number, indices in enumerate(scene.scored_zones.values())}
+    scoring = scene.scoring_at(responses.iteration)
+    groups = {
+        MICROPHONES: sampled(responses.rig.microphones.positions),
+        REGION: sampled(scoring.points, scoring.powers),
+    }
+    for number, (name, indices) in enumerate(scoring.zones.items()):
+        groups[zone_key(number)] = scoring.zone_gains[name] * sampled(scoring.points[indices])
     if (exterior := scene.exterior_points) is not None:
         groups["exterior_level"] = sampled(exterior)
     return groups

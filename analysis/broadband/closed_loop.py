@@ -12,6 +12,7 @@ from ...control.broadband.crossfade import advanced
 from ...scene.base.checks import Array
 from ...scene.base.convolution import Convolver, SampleConvolver
 from ...scene.references.internal_model import LOOP_DELAY
+from ..running.tracker import Tracker
 from .channels import EFFORT, MICROPHONES, REGION
 from .divergence import DivergenceDetector
 from .experiment import BroadbandExperiment
@@ -28,7 +29,12 @@ class ClosedLoop:
     """An adaptive algorithm in the loop e = d + G y, and what is measured of it."""
 
     def __init__(
-        self, experiment: BroadbandExperiment, stages: Stages, algorithm: BroadbandFilter, stretch: Stretch
+        self,
+        experiment: BroadbandExperiment,
+        stages: Stages,
+        algorithm: BroadbandFilter,
+        stretch: Stretch,
+        tracker: Tracker,
     ) -> None:
         self.algorithm = algorithm
         self.meter = Meter(
@@ -38,6 +44,7 @@ class ClosedLoop:
         self.clipped_samples = 0
         self._experiment = experiment
         self._stages = stages
+        self._tracker = tracker
         self._time = 0
         size = experiment.block_size
 
@@ -84,6 +91,7 @@ class ClosedLoop:
             unclipped[block] = drives if np.abs(drives).max() < _OVERFLOW else np.nan
             if stop <= count:
                 played = self._experiment.clipped(unclipped[block])
+                self._tracker.tell(self.algorithm, self._time + stop)
                 self.algorithm.update(disturbance[block] + self._secondary_path(played))
             start = stop
         self._time += len(references)

@@ -117,8 +117,8 @@ def evaluate_broadband(
     weighting
         "A", "C" or a `ResponseCurve`: the controllers minimise the level under it. By default it is flat.
     max_rise_db
-        How far the default algorithm lets any third octave rise: 3 dB with a weighting or an `InternalModel`, and
-        otherwise without limit.
+        How far the default algorithm lets any third octave rise: 3 dB with a weighting or an `InternalModel`. Without
+        either, it limits only the A-weighted sum of what it adds, unless this is given.
     solve_time
         Seconds from the data of a solve until its filter takes effect. No other solve starts meanwhile.
     trials, seed, progress, checkpoint, client
@@ -176,6 +176,8 @@ def sweep_broadband(
             raise ValueError(f"{name} is both swept and given as a keyword; leave one out")
     if isinstance(parameters, Mapping) and "trials" in parameters:
         raise ValueError("trials cannot be swept; run the most, and choose some with .isel(trial=...)")
+    if isinstance(parameters, Mapping) and "weighting" in parameters:
+        raise ValueError("a weighting cannot be swept, since it changes what the results hold; run each on its own")
     swept_units = setting_units()
     return run_sweep(
         build,

@@ -76,6 +76,11 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
                     f"{label!r} has path_modelling, but an InternalModel keeps the scene's path_estimate, and its "
                     "references would hold the modelling noise; leave out one of the two"
                 )
+            if self.scene.has_internal_model and controller.tracking is not None:
+                raise ValueError(
+                    f"{label!r} has tracking, but an InternalModel keeps the secondary path of the head's first "
+                    "position; use feedforward references, or leave out tracking"
+                )
 
     def _check_models(self) -> None:
         lowest = max(min(each.lowest_frequency for each in self.signals), self.min_frequency)

@@ -10,7 +10,8 @@ from ...scene.base.checks import Array
 from ...scene.base.weightings import WEIGHTINGS
 from ..diagnostics.broadband_remedies import BroadbandAdviser
 from ..diagnostics.control_warnings import warn_about_divergence, warn_about_louder
-from ..diagnostics.latency import warn_about_latency
+from ..diagnostics.idle_settings import warn_about_late_start, warn_about_unused_limit
+from ..diagnostics.latency import warn_about_latency, warn_about_short_filter
 from ..results.variables import Condition
 from ..running.job import Advance, Job, Piece, Place, job_for
 from .experiment import BroadbandExperiment
@@ -70,6 +71,9 @@ class BroadbandJob(Job):
         lowest = max(min(signal.lowest_frequency for signal in experiment.signals), experiment.min_frequency)
         experiment.warn_about_rooms(np.linspace(min(lowest, highest), highest))
         validation.warn_about_scale(experiment.scene, highest)
+        if experiment.max_rise_db is not None:
+            warn_about_unused_limit(experiment.controllers.values(), damping=experiment.damping)
+        experiment.warn_about_heads(experiment.samples * experiment.factor - 1)
 
     def review(self, results: xr.Dataset) -> None:
         experiment = self.experiment
@@ -80,6 +84,14 @@ class BroadbandJob(Job):
             latency=experiment.latency_samples / experiment.rate,
             converter_delay=experiment.converter_delay or 0.0,
         )
+        warn_about_short_filter(
+            experiment.scene,
+            results,
+            span=(experiment.latency_samples + experiment.taps) / experiment.rate,
+            rate=experiment.rate,
+        )
+        if experiment.damping is not None:
+            warn_about_late_start(experiment.controllers.values(), results, solve_time=experiment.solve_time)
         warn_about_louder(self._adviser(results))
 
     def warn_about_divergence(self, results: xr.Dataset) -> None:
@@ -87,7 +99,15 @@ class BroadbandJob(Job):
 
     def _adviser(self, results: xr.Dataset) -> BroadbandAdviser:
         experiment = self.experiment
-        return BroadbandAdviser(experiment.scene, experiment.controllers, results, damping=experiment.damping)
+        of_noise = max(signal.highest_frequency for signal in experiment.signals)
+        return BroadbandAdviser(
+            experiment.scene,
+            experiment.controllers,
+            results,
+            damping=experiment.damping,
+            last_iteration=experiment.samples * experiment.factor - 1,
+            highest_frequency=min(of_noise, experiment.max_frequency),
+        )
 
     @property
     def total_work(self) -> int:

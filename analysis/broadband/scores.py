@@ -10,6 +10,7 @@ from ...control.knowledge.weighting import Fit, through_filter, weighting_filter
 from ...scene.base.checks import Array
 from ...scene.base.convolution import convolved
 from ...scene.base.hooks import is_overridden
+from ...scene.base.randomness import keyed_generator
 from ..diagnostics.causal_bound import causal_bound, cost_of
 from ..results.levels import decibels
 from ..running.comparison import expected_reduction_of
@@ -150,8 +151,10 @@ def _has_failed(experiment: BroadbandExperiment, stages: Stages, uncontrolled: U
 def _replayed(
     experiment: BroadbandExperiment, stage: Stage, uncontrolled: Uncontrolled, filter: Array
 ) -> dict[str, float]:
-    """The powers in the second half of the last stretch, had this filter played."""
+    """The powers in the second half of the last stretch, had this filter played, with the references' sensor noise."""
     references = convolved(stage.references, uncontrolled.inputs.tail(INPUTS))
+    draws = keyed_generator(experiment.seed, "replayed reference noise").standard_normal(references.shape)
+    references += np.sqrt(uncontrolled.reference_noise) * draws
     delayed_filter = np.pad(filter, [(0, 0), (0, 0), (experiment.latency_samples, 0)])
     drives = experiment.clipped(convolved(delayed_filter, references))
     powers = {}

@@ -10,6 +10,7 @@ from ...scene.base.convolution import Convolver
 from ...scene.base.randomness import keyed_generator
 from ...scene.paths.rig import has_tolerances
 from ..running.job import Advance, Piece
+from ..running.tracker import Tracker
 from .channels import MICROPHONES, REGION
 from .closed_loop import ClosedLoop
 from .experiment import BroadbandExperiment
@@ -49,9 +50,11 @@ def simulate(experiment: BroadbandExperiment, shared: Shared, trial: int, advanc
         refuse_large_bound(experiment, stages.at(0))
         stretch = measured_stretch(experiment, experiment.playbacks(trial))
         loops = []
-        for prepared in shared.algorithms or _prepared(experiment, trial):
+        algorithms = shared.algorithms or _prepared(experiment, trial)
+        for controller, prepared in zip(experiment.controllers.values(), algorithms, strict=True):
             algorithm = prepared.fork(keyed_generator(experiment.seed, "controller", trial=trial))
-            loops.append(ClosedLoop(experiment, stages, algorithm, stretch))
+            tracker = Tracker(controller, experiment.scene, seed=experiment.seed, trial=trial, factor=experiment.factor)
+            loops.append(ClosedLoop(experiment, stages, algorithm, stretch, tracker))
         uncontrolled = _run(experiment, stages, trial, sources, loops, stretch, advance)
         return scores(experiment, stages, uncontrolled, loops)
 

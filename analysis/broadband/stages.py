@@ -72,7 +72,7 @@ class Stage:
     def upper(self) -> Mapping[str, Array]:
         """The primary paths for the band above what the control rate holds, at the `audio_rate`."""
         paths_to = partial(self.wideband_primary, sample_rate=self._experiment.audio_rate)
-        return sampled_by_score(self._experiment.scene, self.responses.rig.microphones.positions, paths_to)
+        return sampled_by_score(self._experiment.scene, self.responses, paths_to)
 
 
 class Stages:

@@ -15,10 +15,21 @@ _APART_DB = 1.0  # by which the microphones must end quieter than the region for
 
 class BroadbandAdviser(Adviser):
     def __init__(
-        self, scene: Scene, controllers: Mapping[str, Controller], results: xr.Dataset, *, damping: float | None
+        self,
+        scene: Scene,
+        controllers: Mapping[str, Controller],
+        results: xr.Dataset,
+        *,
+        damping: float | None,
+        last_iteration: float,
+        highest_frequency: float,
     ) -> None:
-        super().__init__(scene, controllers, results)
+        super().__init__(scene, controllers, results, last_iteration=last_iteration)
         self._damping = damping
+        self._highest_frequency = highest_frequency
+
+    def highest_frequency(self, run: Run) -> float:
+        return self._highest_frequency
 
     def for_divergence(self, run: Run) -> list[str]:
         feedback = self.scene.feedback
@@ -80,7 +91,9 @@ class BroadbandAdviser(Adviser):
             return ["lower step_size"] + ([] if controller.normalized else ["give normalized=True"])
         if self._damping is None:
             return ["lower step_size", *(self._penalty(run) if self.has_path_error else [])]
-        return ["raise damping", *self._penalty(run)]
+        # Feedback control that is tuned to where a tone was amplifies it where it is now.
+        sooner = ["lower solve_time if the noise changes"] if self.scene.has_internal_model else []
+        return ["raise damping", *self._penalty(run), *sooner]
 
     def _penalty(self, run: Run) -> list[str]:
         controller = self.controllers[run.label]

@@ -96,7 +96,7 @@ def warn_about_louder(adviser: Adviser) -> None:
             found.append(f"{label!r} in {count} (by up to {np.nanmax(levels):.1f} {unit}{where})")
     if found:
         finding = f"control makes the region louder: {', '.join(found)}"
-        warn(lambda: finding + advice(runs.values(), adviser.for_louder), ControlWarning)
+        warn(lambda: finding + advice(runs.values(), adviser.louder_remedies), ControlWarning)
 
 
 def warn_about_effort(adviser: TonalAdviser) -> None:

@@ -68,8 +68,8 @@ def frontiers(runs: Runs) -> Iterator[tuple[tuple[int, ...], Frontier]]:
     """For the place of each run. Methods that end in one scene get the same object."""
     for final, places, frequencies, _ in runs.groups():
         distinct, index = np.unique(frequencies, return_inverse=True)
-        paths = final.paths(final.scene.scored_points, distinct)
-        found = [Frontier.of(paths.at(at), final.scene.scoring_shares) for at in range(len(distinct))]
+        paths = final.paths(final.scoring.points, distinct)
+        found = [Frontier.of(paths.at(at), final.scoring.shares) for at in range(len(distinct))]
         yield from ((place, found[at]) for place, at in zip(places, index, strict=True))
 
 

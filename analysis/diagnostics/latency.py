@@ -1,4 +1,4 @@
-"""The warning for a broadband result that latency has spoilt. Its test is this project's own.
+"""Warnings for a broadband result that the references' timing has spoilt. Their tests are this project's own.
 
 A controller whose latency passes the acoustic lead by n samples must predict the noise n samples ahead. With the
 noise's autocorrelation r, its Toeplitz matrix R, and p = (r(n), r(n + 1), …), the best linear predictor leaves
@@ -35,6 +35,10 @@ class Tuning:
     noise_floor: float = 1e-3
     # dB: a weighted run is poor above this. Set by hand: half the power, since weighted reductions are smaller.
     poor_weighted_db: float = -3.0
+    # dB: a result above this may be put down to a filter that ends too soon. Set by hand: half the power.
+    useless_db: float = -3.0
+    # The seconds by which it must end too soon. Set by hand: a filter of a few taps is short on purpose, as for tones.
+    least_shortfall: float = 0.01
 
 
 TUNING = Tuning()
@@ -53,6 +57,8 @@ def warn_about_latency(
     if not late:
         return
     shortest = min(late.values())
+    if scene.has_internal_model and latency < -shortest:
+        return  # feedback control always predicts, and here the loudspeakers' distance counts for more
     best = np.fmin.reduce(final_levels(results, "noise_reduction").mean(axis=1))
     if not TUNING.poor_level_db < best < _unpredictable_db(results, latency - shortest) + TUNING.margin_db:
         return
@@ -71,9 +77,25 @@ def warn_about_latency(
     )
 
 
+def warn_about_short_filter(scene: Scene, results: xr.Dataset, *, span: float, rate: float) -> None:
+    """`span` is the latency and the length of the filter, in seconds. It must hold a reference back for its lead."""
+    if not scene.has_positions or scene.has_internal_model:
+        return
+    lead = min(_acoustic_lead(scene, index) for index in range(len(scene.noise)))
+    best = np.fmin.reduce(final_levels(results, "noise_reduction").mean(axis=1))
+    if span + TUNING.least_shortfall < lead < math.inf and best > TUNING.useless_db:
+        warn(
+            f"the references come {1000 * lead:.3g} ms early, but the latency and the filter span only "
+            f"{1000 * span:.3g} ms, so the best method reaches only {best:.1f} dB; "
+            f"give over {math.ceil((lead - span) * rate)} more taps"
+        )
+
+
 def _remedies(scene: Scene, late: dict[int, float], latency: float, converter_delay: float) -> list[str]:
     """Those that could win back all of the time that is lacking."""
     lead = min(late.values())
+    if scene.has_internal_model and lead < 0:
+        return ["lower the latency, move the loudspeakers nearer to the region, or add a reference sensor"]
     remedies = []
     if lead > converter_delay:
         remedies.append(f"lower the latency to under {1000 * (lead - converter_delay):.3g} ms")
@@ -112,7 +134,8 @@ def _acoustic_lead(scene: Scene, index: int) -> float:
         return _lead_from_source(scene, index) + longest_lead(attached)
     microphones = reference_positions(scene)
     if not len(microphones):
-        return math.inf
+        # The disturbance itself is the reference of feedback control.
+        return -_secondary_delay(scene) if scene.has_internal_model else math.inf
     travelled = _travelled(scene, index, np.vstack([scene.center, microphones]))
     primary = np.min(travelled[0] - travelled[1:].min(axis=0))
     return float(primary) / scene.acoustics.speed_of_sound - _secondary_delay(scene)

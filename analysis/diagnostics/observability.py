@@ -138,9 +138,11 @@ def _virtual_sensing(adviser: TonalAdviser, is_direct: Array, frequency: int, be
     if is_direct.all():
         level = adviser.virtual_sensing_level(Run(labels[0], 0, frequency))
         is_better = level < np.fmin.reduce(levels[:, 0]) - TUNING.virtual_gain_db
-        return f", or try RemoteMicrophoneControl, which reaches {level:.1f} dB there" if is_better else ""
+        method = 'LearnedKernelControl(virtual_microphones="auto")'
+        return f", or try {method}, which reaches {level:.1f} dB there" if is_better else ""
     means = np.where(is_direct, np.inf, np.nan_to_num(levels.mean(axis=1), nan=np.inf))
     if means.min() > best - TUNING.virtual_gain_db:
         return ""
     kind = type(adviser.controllers[labels[means.argmin()]]).__name__
+    kind += " with virtual microphones" if kind == "LearnedKernelControl" else ""
     return f", or use the {kind} of this run, which reaches {means.min():.1f} dB there"

@@ -7,10 +7,13 @@ from typing import NamedTuple
 import xarray as xr
 
 from ...control import Controller
+from ...control.interpolation.head_positions import spacing
+from ...control.knowledge.head_tracking import Poses, tracked_head
 from ...scene import ExactPath, Scene
 from ...scene.paths.rig import has_tolerances
 
 LOUDER_DB = 0.5  # a final level above this counts as louder, in warnings and in reports
+_TRACKED_SPACING = 1 / 6  # wavelengths; with positions so far apart, interpolation limits the reduction to about 15 dB
 
 
 class Run(NamedTuple):
@@ -32,8 +35,11 @@ class Run(NamedTuple):
 class Adviser(ABC):
     """Each method gives remedies in the imperative, such as "lower step_size to 0.05", and may give none."""
 
-    def __init__(self, scene: Scene, controllers: Mapping[str, Controller], results: xr.Dataset) -> None:
+    def __init__(
+        self, scene: Scene, controllers: Mapping[str, Controller], results: xr.Dataset, *, last_iteration: float
+    ) -> None:
         self.scene = scene
+        self.last_iteration = last_iteration
         self.controllers = controllers
         self.results = results
 
@@ -42,6 +48,10 @@ class Adviser(ABC):
 
     @abstractmethod
     def for_louder(self, run: Run) -> list[str]: ...
+
+    @abstractmethod
+    def highest_frequency(self, run: Run) -> float:
+        """Of the noise that is controlled, in Hz."""
 
     def loudest(self, run: Run) -> float:
         """The change in dB in the region, or in the zone that fares worst."""
@@ -57,10 +67,40 @@ class Adviser(ABC):
     def lacks_references(self) -> bool:
         return self.scene.reference_count < self.scene.signal_count
 
+    def head_remedies(self, run: Run) -> list[str]:
+        """For a head that moves untracked, or is tracked between positions that are too far apart."""
+        scene = self.scene
+        controller = self.controllers[run.label]
+        tracking = controller.tracking
+        if tracking is None:
+            moments = [each.iteration for each in scene.room_changes if each.iteration <= self.last_iteration]
+            has_moved = any(scene.heads_at(each) != scene.heads_at(0) for each in moments)
+            if not has_moved or controller.path_modelling is not None or scene.has_internal_model:
+                return []
+            return ["follow the head with tracking=HeadTracking(positions), or the paths with path_modelling"]
+        apart = spacing(Poses.of(tracking, tracked_head(tracking, scene)).coordinates)
+        frequency = self.highest_frequency(run)
+        most = _TRACKED_SPACING * scene.acoustics.speed_of_sound / frequency
+        if apart <= most:
+            return []
+        return [
+            f"track the head at positions under {100 * most:.2g} cm apart, a sixth of the wavelength at "
+            f"{frequency:.0f} Hz, in place of {100 * apart:.3g} cm"
+        ]
+
+    def louder_remedies(self, run: Run) -> list[str]:
+        """Those of `for_louder`, after any for a head that moves, which explains other findings too."""
+        return list(dict.fromkeys([*self.head_remedies(run), *self.for_louder(run)]))
+
     def path_remedies(self, run: Run) -> list[str]:
         if type(self.scene.path_estimate) is not ExactPath:
-            return ["improve the secondary-path estimate"]
-        if self.scene.room_changes and self.controllers[run.label].path_modelling is None:
+            return [*self.head_remedies(run), "improve the secondary-path estimate"]
+        if remedies := self.head_remedies(run):
+            return remedies
+        controller = self.controllers[run.label]
+        if controller.tracking is not None:
+            return ["track the head at more positions, or with less error and delay"]
+        if self.scene.room_changes and controller.path_modelling is None:
             return ["follow the room's changes with path_modelling"]
         return []
 

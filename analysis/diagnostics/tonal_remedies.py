@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...control import Controller, RemoteMicrophoneControl
+from ...control import Controller, LearnedKernelControl
 from ...control.contract import changed
 from ...scene import Scene
 from ...scene.base.hooks import is_overridden
@@ -34,8 +34,11 @@ Retry = Callable[[Run, Controller], Retried]
 
 class TonalAdviser(Adviser):
     def __init__(self, scene: Scene, controllers: Mapping[str, Controller], results: xr.Dataset, retry: Retry) -> None:
-        super().__init__(scene, controllers, results)
+        super().__init__(scene, controllers, results, last_iteration=float(results["iteration"][-1]))
         self._retry = retry
+
+    def highest_frequency(self, run: Run) -> float:
+        return float(self.results["frequency"].values[run.frequency])
 
     def for_divergence(self, run: Run) -> list[str]:
         return self._settings(run, lambda found: found.level < LOUDER_DB) + self.path_remedies(run)
@@ -72,8 +75,8 @@ class TonalAdviser(Adviser):
         return []
 
     def virtual_sensing_level(self, run: Run) -> float:
-        """What `RemoteMicrophoneControl` reaches in the place of a run's method."""
-        return self._retry(run, RemoteMicrophoneControl()).level
+        """What the learned kernel with virtual microphones reaches in the place of a run's method."""
+        return self._retry(run, LearnedKernelControl(virtual_microphones="auto")).level
 
     def _settings(self, run: Run, helps: Callable[[Retried], bool]) -> list[str]:
         """The mildest step size and the mildest penalty that help."""

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from ...scene import Scene
 from ...scene.acoustics.sampling import LEAD, USABLE_BAND, resampling_filter
 from ...scene.base import checks
 from ...scene.base.annotations import Numbers
@@ -17,6 +18,8 @@ from ...scene.base.memory import refuse_past_memory
 from ...scene.base.notices import warn
 from ...scene.base.progress import counted, phase
 from ...scene.paths.transfer_functions import Receivers
+from ...scene.regions.zones import zones_of
+from ...scene.scoring import carried_point
 from ..broadband.experiment import BroadbandExperiment
 from ..broadband.feedback import FeedbackLoop
 from ..broadband.plant import Sources
@@ -32,6 +35,7 @@ from ..running.records import experiment_of
 from .filters import final_filters, one_trial
 from .formats import write_wav
 
+_DISTANCE_DECIMALS = 6  # of a metre
 _PEAK = 0.9  # of full scale
 _LEAST_SAMPLE_RATE = 16_000  # Hz, by default
 _WIDE_SAMPLE_RATE = 48_000  # Hz, for recordings
@@ -61,7 +65,9 @@ def write_audio(
     folder
         It gets before.wav, and after-METHOD.wav for each method.
     point
-        The listener's position in metres; by default the region's centre.
+        The listener's position in metres; by default the region's centre. If that is inside a head, it is the first
+        zone's centre, or else the scored point nearest to that. The sound is that of the scene at the end of the run,
+        so a point that starts on a head, or in a zone that moves with one, is heard where the head has carried it.
     duration
         In seconds.
     trial
@@ -84,9 +90,9 @@ def write_audio(
         sample_rate = _default_rate(experiment)
     sample_rate = checks.whole_number("sample_rate", sample_rate, at_least=100, at_most=192_000)
     scene = experiment.scene
-    where = np.array([scene.center if point is None else checks.vector("point", point, (scene.dimension,))])
     trial = int(chosen["trial"])
     last = experiment.samples * experiment.factor - 1
+    where = _listener(scene, point, last)
     acoustics = scene.acoustics_at(last)
     acoustics.check_receivers(where, "point")
     acoustics.check_apart(scene.loudspeakers.positions, where)
@@ -113,6 +119,21 @@ def write_audio(
             write_wav(path, gain * sound, sample_rate, "PCM_24")
     _warn_about_stale_files(folder, written)
     return written
+
+
+def _listener(scene: Scene, point: Numbers | None, last: int) -> Array:
+    """Its position at the `last` iteration, as one row."""
+    if point is not None:
+        return carried_point(scene, np.array([checks.vector("point", point, (scene.dimension,))]), last)
+    final = scene.scoring_at(last)
+    name, first_zone = next(iter(zones_of(final.region).items()))
+    for center in np.array([[final.region.center], [first_zone.center]]):
+        if not scene.acoustics_at(last).is_solid(center)[0]:
+            return center
+    points = final.points[final.zones[name]] if name else final.points
+    # Rounded, so that of two ears the first is taken, wherever the head is.
+    distances = np.linalg.norm(points - first_zone.center, axis=1).round(_DISTANCE_DECIMALS)
+    return points[[distances.argmin()]]
 
 
 def _default_rate(experiment: BroadbandExperiment) -> int:

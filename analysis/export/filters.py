@@ -106,6 +106,12 @@ def export_filters(
             f"causal filter of moderate gain does the same; {_remedy(fit_for, simulated, hardware)}",
             UserWarning,
         )
+    if _is_tracked(chosen, label):
+        warn(
+            f"{label!r} tracks a head, but the files hold only the filters for its last reported position; "
+            "for another position, export a run that ends with the head there",
+            UserWarning,
+        )
     feedback = feedback_settings(chosen)
     facts = {
         "estimated_loss_db": round(fit.loss_db, 2),
@@ -114,6 +120,13 @@ def export_filters(
         "needs_feedback_neutralization": feedback is not None and feedback.get("neutralization") is not None,
     }
     return write_filters(file, fit.filters, hardware, facts)
+
+
+def _is_tracked(run: xr.Dataset, label: str) -> bool:
+    controllers = dict(stored_json(run, "controllers"))
+    # A method that was renamed since may be any of them.
+    possible = [controllers[label]] if label in controllers else controllers.values()
+    return all(each.get("settings", {}).get("tracking") is not None for each in possible)
 
 
 def _refuse_internal_model(run: xr.Dataset) -> None:

@@ -6,11 +6,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...scene import LoudspeakerArray, MicrophoneArray, Region, Scene
+from ...control.knowledge.head_tracking import HeadTracking, Poses
+from ...scene import FreeField, LoudspeakerArray, MicrophoneArray, Region, Scene, WithScatterers
+from ...scene.acoustics.scatterers import head_of
 from ...scene.base import checks
 from ...scene.base.annotations import Numbers, Positions
 from ...scene.base.checks import Array, point_text
 from ...scene.base.notices import warn
+from ...scene.paths.rig import microphone_wearers
 from ...scene.readers.recording import SAME_POSITION
 from ...scene.references.channels import reference_positions
 from .spacing import is_clear, packing
@@ -107,6 +110,7 @@ def choice_of(
     fixed: Numbers | Positions | None,
     min_spacing: Spacing,
     keep_out: Region | Sequence[Region],
+    tracking: HeadTracking | None = None,
 ) -> Choice:
     """Its count is that of the scene, and still unchecked unless the kind stays as it is."""
     own = scene.arrays[kind]
@@ -121,6 +125,8 @@ def choice_of(
         candidates = sources if kind == "loudspeaker" else receivers
     offered = _like(own, own if candidates is None else candidates, kind, f"{kind}_candidates")
     is_usable = _is_usable(scene, kind, offered.positions, volumes)
+    if tracking is not None:
+        is_usable &= ~_is_in_tracked_head(scene, offered, tracking)
     _check_covered(scene, kind, offered.positions, is_usable, f"{kind} candidate {{}}")
     for _, repeat in KDTree(offered.positions).query_pairs(SAME_POSITION):
         is_usable[repeat] = False
@@ -128,9 +134,10 @@ def choice_of(
     if kept is None:
         if not is_usable.any():
             in_region = " or in the region" if kind == "loudspeaker" else ""
+            or_tracked = "" if tracking is None else " or a head at a tracked position"
             raise ValueError(
-                f"none of the {len(offered)} {kind}_candidates is usable: all lie in keep_out, in a scatterer, "
-                f"on a noise source{in_region}; give others"
+                f"none of the {len(offered)} {kind}_candidates is usable: all lie in keep_out, "
+                f"in a scatterer{or_tracked}, on a noise source{in_region}; give others"
             )
         return Choice(kind, offered.take(is_usable), len(own), 0, spacing)
     is_usable &= is_clear(offered.positions, kept.positions, SAME_POSITION)
@@ -210,6 +217,16 @@ def _is_usable(scene: Scene, kind: Kind, positions: Array, volumes: list[Region]
     for volume in volumes:
         is_usable &= ~volume.contains(positions)
     return is_usable
+
+
+def _is_in_tracked_head(scene: Scene, array: MicrophoneArray | LoudspeakerArray, tracking: HeadTracking) -> Array:
+    """Whether the head covers each element at some position of the identification. What it wears goes along."""
+    number = head_of(scene.acoustics, tracking.scatterer)
+    heads = Poses.of(tracking, scene.acoustics.rigid_spheres[number]).heads
+    is_covered = np.any([WithScatterers(FreeField(), each).is_solid(array.positions) for each in heads], axis=0)
+    if isinstance(array, MicrophoneArray):
+        is_covered &= microphone_wearers(scene, array) != number
+    return is_covered
 
 
 def _check_covered(scene: Scene, kind: Kind, positions: Array, is_used: Array, label: str) -> None:

@@ -6,6 +6,7 @@ from ...scene import MicrophoneArray, NoiseSource, Scene, validation
 from ...scene.base.checks import Array
 from ...scene.base.randomness import keyed_generator
 from ...scene.paths.rig import deviations
+from ...scene.standing import standing
 
 # Both were set by hand. The time of a search grows in proportion to each.
 _SNAPSHOTS = 4  # at most, of a scene that changes
@@ -25,7 +26,7 @@ def snapshots(scene: Scene) -> list[Scene]:
             each.replace(position=each.position_at(moment), motion=None) if isinstance(each, NoiseSource) else each
             for each in scene.noise
         ]
-        return plain.replace(acoustics=scene.acoustics_at(moment), room_changes=(), noise=sources)
+        return standing(plain, moment, noise=sources)
 
     return [at(moments[index]) for index in chosen]
 

@@ -137,6 +137,8 @@ class Designer:
                 f"the {counts[0]} loudspeakers leave no room for {counts[1]} microphones, since both kinds have the "
                 "same candidates; ask for fewer, or give more candidates"
             )
+        if finalists > 1 and problem.controller.temporary_microphones(problem.scene.region) is not None:
+            ranked = list(dict.fromkeys([ranked[0], *self._for_virtual_sensing(model, choices), *ranked]))
         own = problem.own_layout(choices)
         if own is not None and finalists > 1:
             ranked = list(dict.fromkeys([ranked[0], own, *ranked]))
@@ -190,6 +192,19 @@ class Designer:
         for _ in range(int(min(TUNING.perturbation_work / sweep_work, TUNING.max_perturbations))):
             layout = min(layout, search.perturbed(layout, LOUDSPEAKERS, generator), key=search.rounded_level)
         return search, layout
+
+    def _for_virtual_sensing(self, model: LayoutModel, choices: Choices) -> list[Layout]:
+        """The loudspeakers with the best bound, and the microphones that serve them best, if there is room for any.
+
+        The quick model favours loudspeakers whose fields the microphones determine, but these are measured.
+        """
+        _, layout = self._by_bound(choices)
+        loudspeakers, microphones = choices
+        if not microphones.has_room(loudspeakers.positions[list(layout.loudspeakers)]):
+            return []
+        search = Search(model, choices)
+        layout = search.filled(layout, MICROPHONES, partial(search.predicted_levels, side=MICROPHONES))
+        return [search.improved(layout, [MICROPHONES]) if microphones.is_open else layout]
 
     def _shortlist(self) -> Array:
         """Half are those with the best bound and their best substitutes.

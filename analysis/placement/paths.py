@@ -22,6 +22,7 @@ from ...scene.paths.rig import Rig, nominal_transducers
 from ...scene.paths.transfer_functions import PrimaryFields, Receivers, ReferenceFields, transfer_to
 from ...scene.readers.recording import SAME_POSITION
 from ...scene.references.channels import noise_deviations
+from ...scene.standing import carried_receivers
 from ...scene.transducers.placed import Transducers
 from . import conditions
 
@@ -180,11 +181,10 @@ class Paths:
         batches = int(_COMPLEX_BYTES * len(self._frequencies) * count * len(loudspeakers) / _BYTES_AT_ONCE) + 1
         for scene, placements in zip(self._snapshots, self._placements, strict=True):
             rig = Rig.of(scene)
+            placed = carried_receivers(self._snapshots[0], scene, receivers, self._microphones)
             for frequencies in np.array_split(self._frequencies, min(batches, len(self._frequencies))):
-                secondary = transfer_to(
-                    scene.acoustics, nominal_transducers(scene, loudspeakers), receivers, frequencies
-                )
-                noise = PrimaryFields(scene, scene.acoustics, placements, receivers, frequencies)
+                secondary = transfer_to(scene.acoustics, nominal_transducers(scene, loudspeakers), placed, frequencies)
+                noise = PrimaryFields(scene, scene.acoustics, placements, placed, frequencies)
                 mixing = None
                 if scene.references:
                     mixing = ReferenceFields(scene, rig, scene.acoustics, placements, frequencies)

@@ -121,6 +121,7 @@ def checked_problem(
             fixed=request.fixed,
             min_spacing=min_spacing,
             keep_out=keep_out,
+            tracking=controller.tracking,
         )
         counts = [checks.whole_number(f"{kind}s", each) for each in request.counts or [choice.count]]
         if kind == "microphone" and _takes_points(scene, choice):

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from ...scene import Scene
 from ...scene.base import checks, style
 from ...scene.base.checks import Array
 from ...scene.base.geometry import product_points
 from ...scene.display import fitting, legends, lettering
 from ...scene.display.plan import Plane, draw_bodies, draw_region, draw_wall_section, plane_axes
+from ...scene.scoring import Scoring
 from ..results.final_state import FinalState, final_filter
 from ..results.levels import decibels
 from ..results.parts import has_diverged, select, select_trial, single_run
@@ -206,22 +206,24 @@ class _LevelMap:
     def __init__(self, results: xr.Dataset, plane: str, width: float | None) -> None:
         self._state = state = FinalState(results)
         self._scene = scene = state.scene
+        self._scoring = scoring = state.scoring
+        self._center = center = np.array(scoring.region.center)
         self._plane = plane
         self._axes = plane_axes(scene, plane)
         self._frequency = float(results["frequency"])
-        reach = 1.4 * max(scene.region.outer_radius, 0.05)
+        reach = 1.4 * max(scoring.region.outer_radius, 0.05)
         half = reach if width is None else checks.number("width", width, above=0) / 2
         wanted = 2 * _POINTS_PER_WAVELENGTH * half * self._frequency / state.acoustics.speed_of_sound
         count = int(np.clip(wanted, _FEWEST_POINTS, _MOST_POINTS))
-        self._ticks = [scene.center[axis] + np.linspace(-half, half, count) for axis in self._axes]
-        points = np.tile(scene.center, (count**2, 1))
+        self._ticks = [center[axis] + np.linspace(-half, half, count) for axis in self._axes]
+        points = np.tile(center, (count**2, 1))
         points[:, self._axes] = product_points(self._ticks)
         self._known = state.is_in_air(points)
         self._is_grid = state.acoustics.is_continuous and self._known.any()
-        self._points = points[self._known] if self._is_grid else _nearest_layer(scene, self._axes)
-        self._paths = state.paths(np.vstack([self._points, scene.scored_points]), np.array([self._frequency]))
+        self._points = points[self._known] if self._is_grid else _nearest_layer(scoring, self._axes)
+        self._paths = state.paths(np.vstack([self._points, scoring.points]), np.array([self._frequency]))
         scored = np.sum(np.abs(self._paths.primary[0, len(self._points) :]) ** 2, axis=1)
-        self._uncontrolled = np.average(scored, weights=scene.scoring_shares)
+        self._uncontrolled = np.average(scored, weights=scoring.shares)
 
     def levels(self, run: xr.Dataset | None) -> Array:
         pressures = self._paths.primary
@@ -257,7 +259,7 @@ class _LevelMap:
             ends = np.array([ticks[[0, -1]] for ticks in self._ticks])
         else:
             points = self._points[:, self._axes]
-            shown = np.vstack([points, scene.microphones.positions[:, self._axes]])
+            shown = np.vstack([points, self._state.nominal_microphones[:, self._axes]])
             half = 0.58 * max(np.ptp(shown, axis=0).max(), 0.05)
             ends = (shown.min(axis=0) + shown.max(axis=0))[:, None] / 2 + (-half, half)
             gap = np.median(KDTree(points).query(points, 2)[0][:, 1])
@@ -266,13 +268,15 @@ class _LevelMap:
                 points[:, 0], points[:, 1], c=levels, s=side**2, marker="s", ec="0.7", lw=0.2, **_colors()
             )
         ax.set_facecolor("0.85" if self._is_grid else "white")
-        marks["Zones" if scene.scored_zones else "Region"] = draw_region(ax, scene.region, self._axes, over_map=True)
-        for body in draw_bodies(ax, self._state.acoustics, self._axes, through=scene.center):
+        marks["Zones" if scene.scored_zones else "Region"] = draw_region(
+            ax, self._scoring.region, self._axes, over_map=True
+        )
+        for body in draw_bodies(ax, self._state.acoustics, self._axes, through=self._center):
             marks["Scatterers"] = body
-        if wall := draw_wall_section(ax, self._state.acoustics, self._axes, scene.center, ends):
+        if wall := draw_wall_section(ax, self._state.acoustics, self._axes, self._center, ends):
             marks["Walls"] = wall
         for name, positions, marker, size in (
-            ("Microphones", scene.microphones.positions, "o", 12),
+            ("Microphones", self._state.nominal_microphones, "o", 12),
             ("Loudspeakers", scene.loudspeakers.positions, "s", 36),
             ("Noise sources", self._state.placement, "*", 110),
         ):
@@ -301,8 +305,8 @@ class _LevelMap:
         return image, marks
 
 
-def _nearest_layer(scene: Scene, axes: list[int]) -> Array:
+def _nearest_layer(scoring: Scoring, axes: list[int]) -> Array:
     """The scoring points that lie closest to the plane."""
-    points = scene.scored_points
-    depths = np.abs(np.delete(points - scene.center, axes, axis=1)).sum(axis=1)
+    points = scoring.points
+    depths = np.abs(np.delete(points - scoring.region.center, axes, axis=1)).sum(axis=1)
     return points[depths <= depths.min() + _LAYER]

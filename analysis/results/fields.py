@@ -107,7 +107,7 @@ def quiet_zone_size(
     reduction_db
         How much quieter counts as quiet.
     around
-        The centre, in metres; by default that of the region, or of each zone.
+        The centre, in metres; by default that of the region, or of each zone, where a head has carried it.
     along
         A direction, in which to take the width instead.
 
@@ -132,7 +132,7 @@ def quiet_zone_size(
             if not any(direction):
                 raise ValueError(f"along is {direction}; give a direction such as (1, 0, 0)")
             rays = geometry.unit_vectors(np.outer([1, -1], direction))
-        centers = {name: zone.center for name, zone in zones_of(scene.region).items()}
+        centers = {name: zone.center for name, zone in zones_of(group.state.scoring.region).items()}
         if "zone" in results.coords and scene.scored_zones:
             centers = {name: centers[name] for name in np.ravel(results["zone"]).tolist() if name in centers}
         if around is not None:

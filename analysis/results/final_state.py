@@ -13,7 +13,7 @@ from ...scene.acoustics.sampling import USABLE_BAND, spectrum_at
 from ...scene.base import checks
 from ...scene.base.checks import Array
 from ...scene.paths.impulse_responses import Responses
-from ...scene.paths.rig import Rig
+from ...scene.paths.rig import Rig, microphones_at
 from ...scene.paths.transfer_functions import (
     PrimaryFields,
     Receivers,
@@ -68,7 +68,10 @@ class FinalState:
         trial = int(results["trial"])
         self.key = scene.to_json(), self._draws(self._settings), trial
         self.acoustics = scene.acoustics_at(last)
-        self.rig = Rig.of(scene, seed=seed, trial=trial)
+        self.scoring = scene.scoring_at(last)
+        self.nominal_microphones = microphones_at(scene, scene.microphones, last)
+        self._first_rig = Rig.of(scene, seed=seed, trial=trial)
+        self.rig = self._first_rig.at(scene, last)
         self.placement = scene.source_positions(seed=seed, trial=trial, iteration=last)
         self._seed = seed
         self._trial = trial
@@ -84,7 +87,7 @@ class FinalState:
     def _responses(self) -> Responses:
         rate, _ = control_timing(self._settings)
         taps = self._settings["response_taps"]
-        return Responses(self.scene, self.rig, self.placement, rate, taps, iteration=self._last)
+        return Responses(self.scene, self._first_rig, self.placement, rate, taps, iteration=self._last)
 
     @cached_property
     def feedback(self) -> Array | None:

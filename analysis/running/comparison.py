@@ -18,6 +18,8 @@ from ...scene.base.memory import refuse_past_memory
 from ...scene.base.notices import warn
 from ...scene.base.values import Value, immutable
 from ...scene.paths.estimates import PathEstimate
+from .temporary_microphones import warn_about_distant_microphones
+from .tracker import check_tracking, warn_about_missed_moves, warn_about_range, warn_about_worn_microphones
 
 MAX_TRIALS = 2**32 - 1
 _PROBES = 200  # iterations at which a scene is checked for changes that it has not announced
@@ -44,6 +46,7 @@ class Comparison(Value):
             if not isinstance(label, str) or not label or "\0" in label:
                 raise ValueError(f"controllers has the label {label!r}; give non-empty text without NUL")
             checks.instance(f"controllers[{label!r}]", controller, Controller, "e.g. MultipointControl()")
+            check_tracking(label, controller, self.scene)
         self._store(
             controllers=dict(self.controllers),
             trials=checks.whole_number("trials", self.trials, at_most=MAX_TRIALS),
@@ -111,11 +114,20 @@ class Comparison(Value):
                 "level_db takes the measured responses to be on the scale 1/(4πr), which few measurements are; "
                 "calibrate them with gain=, or the levels in dB are off by as much"
             )
+        for label, controller in self.controllers.items():
+            warn_about_distant_microphones(label, controller, self.scene)
 
     def warn_about_rooms(self, frequencies: Array) -> None:
         """Of the true ones only, since a controller's model may be as crude as the user likes."""
         for model in (self.scene.acoustics, *(change.acoustics for change in self.scene.room_changes)):
             warn_about_cut(model, frequencies)
+
+    def warn_about_heads(self, last_iteration: float) -> None:
+        validation.warn_about_heads(self.scene, last_iteration)
+        for label, controller in self.controllers.items():
+            warn_about_missed_moves(label, controller, self.scene, last_iteration)
+            warn_about_worn_microphones(label, controller, self.scene, last_iteration)
+            warn_about_range(label, controller, self.scene, last_iteration)
 
     def refuse_oversized(self, highest_frequency: float) -> None:
         scene = self.scene

@@ -16,6 +16,7 @@ from ...control.tonal.checked_loop import (
 from ...scene.base.checks import Array
 from ...scene.base.hooks import is_overridden
 from ..running.comparison import expected_reduction_of
+from ..running.tracker import Tracker
 from .excitation import Excitation
 from .plant import Plant
 
@@ -33,19 +34,25 @@ class Outcome(NamedTuple):
         return cls(history, np.zeros(history.shape[:2]), np.full(len(history), expected_reduction_of(prepared)))
 
 
-def run_closed_loop(prepared: AdaptiveFilter, plant: Plant, marks: Array) -> Outcome:
+def run_closed_loop(prepared: AdaptiveFilter, plant: Plant, marks: Array, trackers: list[Tracker]) -> Outcome:
     history = np.full((len(plant.trials), len(marks), *checked_filter(prepared).T.shape), np.nan, complex)
     auxiliary = np.zeros(history.shape[:2])
     expected = np.full(len(history), np.nan)
     for index in range(len(plant.trials)):
         algorithm = prepared.fork(plant.generator("controller", index))
-        _run_trial(algorithm, plant, index, marks.tolist(), history[index], auxiliary[index])
+        _run_trial(algorithm, trackers[index], plant, index, marks.tolist(), history[index], auxiliary[index])
         expected[index] = expected_reduction_of(algorithm)
     return Outcome(history, auxiliary, expected)
 
 
 def _run_trial(
-    algorithm: AdaptiveFilter, plant: Plant, index: int, marks: list[int], history: Array, auxiliary: Array
+    algorithm: AdaptiveFilter,
+    tracker: Tracker,
+    plant: Plant,
+    index: int,
+    marks: list[int],
+    history: Array,
+    auxiliary: Array,
 ) -> None:
     """Fills `history` and `auxiliary` at the iterations `marks`, up to any overflow."""
     excitation = Excitation(plant, index)
@@ -71,7 +78,8 @@ def _run_trial(
             done = 0
             while done < count:
                 hold = checked_hold(algorithm) if is_checked else algorithm.hold
-                block = slice(done, min(done + hold, count))
+                tracker.tell(algorithm, start + done)
+                block = slice(done, int(min(done + hold, count, tracker.next_time - start)))
                 # The filter stands still until the block's last update.
                 record(start + block.stop - 1)
                 drives = drive_rows(algorithm, references[block]) if is_checked else algorithm.play(references[block])
@@ -83,4 +91,5 @@ def _run_trial(
                 else:
                     algorithm.learn(references[block], drives, errors)
                 done = block.stop
+    tracker.tell(algorithm, marks[-1])
     record(marks[-1])

@@ -56,6 +56,7 @@ class TonalJob(Job):
         self.experiment.warn_about_models(self.highest_frequency, is_broadband=False)
         self.experiment.warn_about_rooms(self.experiment.frequencies)
         validation.warn_about_scale(self.experiment.scene, self.highest_frequency)
+        self.experiment.warn_about_heads(self.experiment.marks[-1])
 
     def warn_about_divergence(self, results: xr.Dataset) -> None:
         warn_about_divergence(self._adviser(results))

@@ -22,6 +22,7 @@ from ...scene.paths.transfer_functions import (
     transfer_to,
 )
 from ...scene.references.channels import noise_deviations
+from ...scene.scoring import Scoring
 from ..results.levels import zone_key
 from .energy import Energy, squared_norms
 from .experiment import Experiment
@@ -90,7 +91,9 @@ def build_plants(experiment: Experiment, frequencies: Array, trials: range) -> l
         placements = np.array(
             [[scene.source_positions(seed=seed, trial=trial, iteration=at) for trial in trials] for at in starts]
         )
-        fields = _Fields(scene, rig, acoustics, placements, frequencies)
+        fields = _Fields(
+            scene, rig.at(scene, starts[0]), scene.scoring_at(starts[0]), acoustics, placements, frequencies
+        )
         for index, at_frequency in enumerate(stages):
             at_frequency += [fields.stage(index, placement, start) for placement, start in enumerate(starts)]
 
@@ -133,9 +136,12 @@ def _noise_deviation(primary: Array, noise_ratio: float) -> Array:
 class _Fields:
     """All transfer functions through one acoustics model."""
 
-    def __init__(self, scene: Scene, rig: Rig, acoustics: Acoustics, placements: Array, frequencies: Array) -> None:
+    def __init__(
+        self, scene: Scene, rig: Rig, scoring: Scoring, acoustics: Acoustics, placements: Array, frequencies: Array
+    ) -> None:
         self._scene = scene
-        receivers = {"inside": Receivers(rig.microphones, scene.scored_points)}
+        self._scoring = scoring
+        receivers = {"inside": Receivers(rig.microphones, scoring.points)}
         if (exterior := scene.exterior_points) is not None:
             receivers["exterior"] = Receivers(probes=exterior)
         self._secondary = {
@@ -160,7 +166,7 @@ class _Fields:
         count = len(scene.microphones)
         secondary_path, secondary_field = np.split(self._secondary["inside"][index], [count])
         primary_path, primary_field = np.split(primary["inside"], [count], axis=1)
-        shares = scene.scoring_shares
+        shares = self._scoring.powers
         if shares is None:
             region = Energy.of(secondary_field, primary_field)
         else:
@@ -173,6 +179,7 @@ class _Fields:
         }
         if "exterior" in primary:
             energies["exterior_level"] = Energy.of(self._secondary["exterior"][index], primary["exterior"])
-        for number, indices in enumerate(scene.scored_zones.values()):
-            energies[zone_key(number)] = Energy.of(secondary_field[indices], primary_field[:, indices])
+        for number, (name, indices) in enumerate(self._scoring.zones.items()):
+            gain = self._scoring.zone_gains[name]
+            energies[zone_key(number)] = Energy.of(gain * secondary_field[indices], gain * primary_field[:, indices])
         return Stage(start, secondary_path.copy(), primary_path.copy(), primary["reference"], energies)

@@ -1,22 +1,25 @@
 """Running and scoring all controllers on one plant."""
 
+import copy
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...control import AdaptiveFilter
+from ...control import AdaptiveFilter, Knowledge
 from ...control.knowledge.tonal import knowledge_in_trial
 from ...control.tonal.checked_loop import checked_filter
 from ...control.tonal.nlms import NLMSFilter, is_plain_nlms
+from ...control.tonal.tracking import TrackingNLMSFilter
 from ...scene.base.checks import Array
 from ...scene.references.channels import reference_arrays
 from ..results.levels import DIVERGED_DB, UNBOUNDED_DB, decibels, pressure_level, zone_key
 from ..running.job import Piece
+from ..running.tracker import Tracker
 from .closed_form_nlms import run_closed_form_nlms
 from .closed_loop import Outcome, run_closed_loop
 from .experiment import Experiment
 from .iterated_nlms import run_iterated_nlms
-from .plant import Plant
+from .plant import Plant, Stage
 
 # A run has diverged too if its loop is unstable enough to amplify some mode this many times over the run. Set by hand,
 # so that a mode which is unstable but has hardly grown does not count.
@@ -38,7 +41,7 @@ def simulate(experiment: Experiment, plant: Plant) -> Piece:
             if prepared is None or scene.path_estimate.is_random:
                 prepared = _prepare(experiment, part)
             scores = {
-                label: _score(experiment, prepared[label], part, outcome)
+                label: _score(experiment, label, prepared[label], part, outcome)
                 for label, outcome in _run(experiment, prepared, part)
             }
             methods = [scores[label] for label in prepared]
@@ -78,20 +81,39 @@ def _levels(experiment: Experiment, plant: Plant, piece: Piece, zones: list[str]
 
 def _prepare(experiment: Experiment, plant: Plant) -> dict[str, AdaptiveFilter]:
     return {
-        label: controller.prepare(
-            knowledge_in_trial(
-                experiment.scene,
-                plant.frequency,
-                plant.modelled_path,
-                plant.identifications.get(label),
-                reference_power=plant.reference_power,
-                survey=plant.surveys[label],
-                seed=plant.seed,
-                trial=plant.trials[0],
-            )
-        )
+        label: controller.prepare(_knowledge(experiment, plant, label))
         for label, controller in experiment.controllers.items()
     }
+
+
+def _knowledge(experiment: Experiment, plant: Plant, label: str) -> Knowledge:
+    controller = experiment.controllers[label]
+    if controller.tracking is not None:
+        return Knowledge.from_scene(
+            experiment.scene, plant.frequency, seed=plant.seed, trial=plant.trials[0], controller=controller
+        )
+    return knowledge_in_trial(
+        experiment.scene,
+        plant.frequency,
+        plant.modelled_path,
+        plant.identifications.get(label),
+        reference_power=plant.reference_power,
+        survey=plant.surveys[label],
+        seed=plant.seed,
+        trial=plant.trials[0],
+    )
+
+
+def _trackers(experiment: Experiment, plant: Plant, label: str) -> list[Tracker]:
+    controller = experiment.controllers[label]
+    return [Tracker(controller, experiment.scene, seed=plant.seed, trial=trial) for trial in plant.trials]
+
+
+def _located(algorithm: TrackingNLMSFilter, tracker: Tracker, iteration: float) -> TrackingNLMSFilter:
+    """A copy that has had the readings up to an iteration."""
+    located = copy.copy(algorithm)
+    tracker.tell(located, iteration)
+    return located
 
 
 def _run(experiment: Experiment, prepared: dict[str, AdaptiveFilter], plant: Plant) -> Iterator[tuple[str, Outcome]]:
@@ -100,12 +122,19 @@ def _run(experiment: Experiment, prepared: dict[str, AdaptiveFilter], plant: Pla
     constant_reference = not plant.random_amplitudes and not plant.reference_noise.any()
     routes: dict[Callable[..., Array], dict[str, NLMSFilter]] = {}
     for label, algorithm in prepared.items():
-        if experiment.is_steady:
+        if experiment.is_steady and isinstance(algorithm, TrackingNLMSFilter):
+            trackers = _trackers(experiment, plant, label)
+            filters = [
+                _steady_state(_located(algorithm, tracker, np.inf), plant.select(index))
+                for index, tracker in enumerate(trackers)
+            ]
+            yield label, Outcome.of_filters(np.concatenate(filters), algorithm)
+        elif experiment.is_steady:
             if not is_plain_nlms(algorithm):
                 raise ValueError(f"{label!r} has no closed-form steady state; give a number of iterations")
             yield label, Outcome.of_filters(_steady_state(algorithm, plant), algorithm)
         elif not is_plain_nlms(algorithm) or checked_filter(algorithm).any():  # the fast routes start from W = 0
-            yield label, run_closed_loop(algorithm, plant, marks)
+            yield label, run_closed_loop(algorithm, plant, marks, _trackers(experiment, plant, label))
         else:
             is_time_invariant = constant_reference and algorithm.power_limit is None
             route = run_closed_form_nlms if is_time_invariant else run_iterated_nlms
@@ -115,7 +144,7 @@ def _run(experiment: Experiment, prepared: dict[str, AdaptiveFilter], plant: Pla
             yield label, Outcome.of_filters(history, methods[label])
 
 
-def _steady_state(algorithm: NLMSFilter, plant: Plant) -> Array:
+def _steady_state(algorithm: NLMSFilter | TrackingNLMSFilter, plant: Plant) -> Array:
     """Wᵀ as (trial, 1, reference, loudspeaker), for the part of the disturbance that the references predict.
 
     With d = P s and x = C s + N z, for unit s and z, that part is P [I 0] [C N]⁺ x.
@@ -132,7 +161,7 @@ def _stage_of(plant: Plant, iterations: Array) -> Array:
     return np.searchsorted([stage.start for stage in plant.stages], iterations, side="right") - 1
 
 
-def _score(experiment: Experiment, algorithm: AdaptiveFilter, plant: Plant, outcome: Outcome) -> Piece:
+def _score(experiment: Experiment, label: str, algorithm: AdaptiveFilter, plant: Plant, outcome: Outcome) -> Piece:
     history, auxiliary, expected = outcome
     levels = {name: np.empty(history.shape[:2]) for name in plant.stages[0].energies}
     edges = np.searchsorted(_stage_of(plant, experiment.marks), range(len(plant.stages) + 1))
@@ -155,6 +184,9 @@ def _score(experiment: Experiment, algorithm: AdaptiveFilter, plant: Plant, outc
     efforts = stage.energies["noise_reduction"].efforts(history[:, -1], stage.mixing, plant.reference_noise)
     piece["spent_effort"], piece["needed_effort"] = efforts.T
     has_grown = ~(quieter < DIVERGED_DB)  # also where a level is NaN
+    if isinstance(algorithm, TrackingNLMSFilter):
+        trackers = _trackers(experiment, plant, label)
+        has_grown |= [_is_tracking_unstable(experiment, algorithm, plant, each) for each in trackers]
     piece["diverged"] = has_grown | _is_unstable(experiment, algorithm, plant)
     return piece
 
@@ -173,8 +205,23 @@ def _is_unstable(experiment: Experiment, algorithm: AdaptiveFilter, plant: Plant
     reference_power = float(np.linalg.norm(stage.mixing[0]) ** 2)
     step = algorithm.step(reference_power) * reference_power
     radius = np.abs(1 - step * np.linalg.eigvals(algorithm.loop_matrix(stage.secondary))).max()
+    return _grows(radius, experiment.marks[-1] - stage.start, stage)
+
+
+def _is_tracking_unstable(
+    experiment: Experiment, algorithm: TrackingNLMSFilter, plant: Plant, tracker: Tracker
+) -> bool:
+    """The same test, for the time since both the last change of the scene and the tracker's last reading."""
+    stage = plant.stages[-1]
+    last = experiment.marks[-1]
+    located = _located(algorithm, tracker, last)
+    radius = located.growth(stage.secondary, float(np.linalg.norm(stage.mixing[0]) ** 2))
+    return _grows(radius, last - max(stage.start, tracker.last_time), stage)
+
+
+def _grows(radius: float, iterations: float, stage: Stage) -> bool:
     if radius <= 1 + _ROUNDING:
         return False
     # Several independent references share the step between them.
-    updates = (experiment.marks[-1] - stage.start) / min(stage.mixing.shape[1:])
+    updates = iterations / min(stage.mixing.shape[1:])
     return bool(updates * np.log(radius) > np.log(_DIVERGED_GROWTH))

@@ -12,6 +12,8 @@ has a Lagrange multiplier μ, and with w scaled to a mean of 1 over the disturba
 
 After each solve, a multiplier grows if its limit is exceeded, and shrinks if there is room. The scheme is this
 project's own.
+
+With neither a weighting nor a `max_rise_db`, the limit of `added_sound.py` takes the place of these.
 """
 
 from dataclasses import dataclass
@@ -19,9 +21,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...scene.base.checks import TINY, Array
-from ...scene.base.weightings import third_octaves
 from ..knowledge.broadband import BroadbandKnowledge
 from ..knowledge.weighting import MAX_RISE_DB, power_gains
+from .added_sound import AddedSoundLimit
 from .frequency_grid import FrequencyGrid
 
 
@@ -54,33 +56,35 @@ TUNING = Tuning()
 class BandLimits:
     """The multipliers in this module's header. They carry over from one update to the next."""
 
-    def __init__(self, knowledge: BroadbandKnowledge, grid: FrequencyGrid) -> None:
+    def __init__(self, knowledge: BroadbandKnowledge, grid: FrequencyGrid, *, is_cost_of_region: bool) -> None:
         self._weighting = power_gains(knowledge.weighting, grid.frequencies)
         is_weighted = knowledge.weighting is not None
-        self.is_active = is_weighted or knowledge.max_rise_db is not None
+        is_default = not is_weighted and knowledge.max_rise_db is None
         self._limit = 10 ** ((knowledge.max_rise_db or MAX_RISE_DB) / 10)
-        edges = third_octaves(grid.frequencies[-1])[1]
-        self._bands = np.searchsorted(edges[:-1], grid.frequencies)  # band 0 is the infrasound
-        self._multipliers = np.zeros(len(edges))
+        self._grid = grid
+        self._multipliers = np.zeros(grid.bands[-1] + 1)
+        self._added_sound = AddedSoundLimit(grid, is_cost_of_region=is_cost_of_region) if is_default else None
         self._total_multiplier = TUNING.first_multiplier if is_weighted else 0.0
 
     def gains(self, disturbance: Array) -> Array:
         """q, given the disturbance's power in each bin."""
-        if not self.is_active:
-            return self._weighting
-        return self._scaled_weighting(disturbance) + self._multipliers[self._bands] + self._total_multiplier
+        if self._added_sound is not None:
+            return 1 + self._added_sound.gains(disturbance)
+        return self._scaled_weighting(disturbance) + self._multipliers[self._grid.bands] + self._total_multiplier
 
     def adjust(self, quadratic_term: Array, linear_term: Array, disturbance: Array) -> tuple[bool, float]:
         """One round, from the two terms of ΔJ and from D, each by bin.
 
         Returns whether the multipliers were about right, and a gain on the filter that removes any gross excess.
         """
-        quadratic, linear, powers = (self._by_band(each) for each in (quadratic_term, linear_term, disturbance))
+        if self._added_sound is not None:
+            return self._added_sound.adjust(quadratic_term + linear_term, disturbance), 1.0
+        quadratic, linear, powers = (self._grid.by_band(each) for each in (quadratic_term, linear_term, disturbance))
         floored = np.maximum(powers, TUNING.floor * powers.max()) + TINY
         loads = (1 + (quadratic + linear) / floored) / self._limit
         factors = self._factors(loads)
-        bins_per_band = np.maximum(self._by_band(np.ones(len(disturbance))), 1)
-        mean_gains = self._by_band(self.gains(disturbance)) / bins_per_band
+        bins_per_band = np.maximum(self._grid.by_band(np.ones(len(disturbance))), 1)
+        mean_gains = self._grid.by_band(self.gains(disturbance)) / bins_per_band
         # A multiplier starts at 0, so it grows by what multiplies the band's whole q by the factor.
         grown = self._multipliers + (factors - 1) * mean_gains
         self._multipliers = np.where(loads > 1, grown, self._multipliers * factors)
@@ -98,9 +102,6 @@ class BandLimits:
 
     def _scaled_weighting(self, disturbance: Array) -> Array:
         return self._weighting * ((disturbance.sum() + TINY) / (self._weighting @ disturbance + TINY))
-
-    def _by_band(self, values: Array) -> Array:
-        return np.bincount(self._bands, values, len(self._multipliers))
 
     @staticmethod
     def _factors(loads: Array) -> Array:

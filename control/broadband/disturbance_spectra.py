@@ -32,6 +32,15 @@ smoothed over frequency, the test is on their Bhattacharyya coefficient:
 
 Then w = min(1, past_share · Σ s₀ / Σ s), so that the filter's taps are spent on the present sound.
 
+The first frames
+----------------
+A few frames have peaks and gaps by chance. A filter that must predict would rely on those, and add sound when they are
+gone. So the result also holds the mean S̄ of S_xx over neighbouring bins, as a prior of other noise like this:
+
+    S_xx + γ S̄        S_dx + γ P̂ S̄        γ = min(1, R I / N)²
+
+for R references and I taps. Where the references come in time, this leaves the optimum as it is.
+
 All but Welch's averaging is this project's own.
 
 References
@@ -45,7 +54,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import convolve1d, uniform_filter1d
 
 from ...scene.base.checks import TINY, Array
 from ..knowledge.broadband import BroadbandKnowledge
@@ -73,6 +82,11 @@ class Tuning:
     least_similarity: float = 0.8
     # The power that the past then keeps, over that of the newest frame. Set by hand: -20 dB.
     past_share: float = 0.01
+    # The width over which S̄ is the mean, in Hz. Tuned on a car with 3 to 30 ms of latency: 30 lets the start rise
+    # by 2.4 dB, and 80 by 0.5 dB, but it slows the first second by 2 dB where the references come in time.
+    prior_width: float = 50.0
+    # The γ below which the prior is left out. Set by hand, to save work: -30 dB.
+    least_prior: float = 1e-3
 
 
 TUNING = Tuning()
@@ -116,6 +130,7 @@ class SpectrumEstimator:
             cross=np.zeros((len(grid.frequencies), microphones, references), complex),
             disturbance=np.zeros(len(grid.frequencies)),
         )
+        self._coefficients = references * knowledge.taps
         self._frames = 0.0  # in the sums
         self._predictability = Predictability(grid, knowledge.taps)
 
@@ -192,11 +207,23 @@ class SpectrumEstimator:
         if not self._predictability.has_evidence:
             return None
         newest_disturbance = np.einsum("fmr,fr->fm", primary_path, newest_spectrum)
-        return Spectra(
+        spectra = Spectra(
             references=weight * self._sums.references + newest,
             cross=weight * self._sums.cross + _outer(newest_disturbance, newest_spectrum),
             disturbance=weight * self._sums.disturbance + np.sum(np.abs(newest_disturbance) ** 2, axis=1),
         )
+        return self._with_prior(spectra, primary_path)
+
+    def _with_prior(self, spectra: Spectra, primary_path: Array) -> Spectra:
+        share = min(1, self._coefficients / self.model.effective_samples) ** 2  # γ
+        if share < TUNING.least_prior:
+            return spectra
+        width = round(TUNING.prior_width / self._grid.frequencies[1]) | 1
+        # A direct sum, since a running one would leave the rounding errors of loud bins in the quiet ones.
+        references = convolve1d(spectra.references, np.full(width, share / width), axis=0)
+        cross = primary_path @ references
+        disturbance = np.einsum("fmr,fmr->f", cross, primary_path.conj()).real
+        return Spectra(spectra.references + references, spectra.cross + cross, spectra.disturbance + disturbance)
 
     def path_ridges(self) -> Array:
         """η of `predictability.py`, as of the last `update`."""

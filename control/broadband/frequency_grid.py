@@ -49,6 +49,7 @@ from scipy.fft import next_fast_len
 from scipy.special import erfc
 
 from ...scene.base.checks import TINY, Array
+from ...scene.base.weightings import third_octaves
 from ..interpolation.weights import Weights
 from ..knowledge.broadband import BroadbandKnowledge
 from .fir_weights import band_share, weight_filters
@@ -109,6 +110,8 @@ class FrequencyGrid:
         The length of a frame, the step between frames, and the length of the FFT, in samples.
     frequencies
         Of the bins, in Hz.
+    bands
+        The third octave of each bin, counted from the infrasound as 0.
     relative_error_variance
         What `damping` says of the errors in an estimated path, relative to its power.
     """
@@ -117,6 +120,7 @@ class FrequencyGrid:
         self._knowledge = knowledge
         self.hop, self.frame, self.size = grid_lengths(knowledge)
         self.frequencies = np.fft.rfftfreq(self.size, 1 / knowledge.sample_rate)
+        self.bands = np.searchsorted(third_octaves(self.frequencies[-1])[1][:-1], self.frequencies)
 
         self.relative_error_variance = TUNING.variance_per_damping * (knowledge.damping or 0)
         path = self._fft(knowledge.secondary_path)
@@ -159,6 +163,10 @@ class FrequencyGrid:
         eigenvalues = band_weight * in_band + (1 - band_weight) * below_band
         cross = cross * (band_weight[..., None] * np.exp(j_omega * knowledge.latency_samples))
         return Weights(np.ascontiguousarray(cross), (modes * eigenvalues[:, None]) @ adjoint_modes)
+
+    def by_band(self, values: Array) -> Array:
+        """The sum of the bins in each of the `bands`."""
+        return np.bincount(self.bands, values)
 
     def cost_per_power(self, secondary: Array) -> float:
         """c, from A_yy as (frequency, L, L)."""

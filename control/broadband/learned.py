@@ -22,7 +22,7 @@ The scheme is this project's own.
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -72,6 +72,14 @@ _FLOOR_IN_BAND = 1e-9  # of the largest in any bin
 _LEAST_CIRCUMFERENCE = 1e-9  # m, for a single microphone at the centre
 
 
+class Band(Protocol):
+    """A cost over the band that is fitted to the spectra."""
+
+    def weights(self) -> list[Weights]: ...
+
+    def learn(self, spectra: Spectra, frequencies: Array) -> bool: ...
+
+
 class LearnedBand:
     """The cost A(f) in this module's header.
 
@@ -88,8 +96,7 @@ class LearnedBand:
         self._penalties = penalties
         self._correction = correction
         self._frequencies = np.array([each.frequency for each in bins])
-        nodes = _nodes(bins)
-        self._hats = np.array([np.interp(range(len(bins)), nodes, unit) for unit in np.eye(len(nodes))])  # (node, bin)
+        nodes, self._hats = hat_functions(bins)
         paths = np.array([each.secondary_path for each in bins])
 
         def fitted(node: int) -> tuple[LearnedFields, Weights]:
@@ -118,13 +125,7 @@ class LearnedBand:
 
     def weights(self) -> list[Weights]:
         """A(f) in each bin, with the penalties, for the microphones' signals before the correction."""
-        count = len(self._frequencies)
-        cross = np.zeros((count, *self._weights[0].cross.shape[1:]), complex)
-        secondary = np.zeros((count, *self._weights[0].secondary.shape[1:]), complex)
-        for hat, weights in zip(self._hats, self._weights, strict=True):
-            is_near = hat > 0
-            cross[is_near] += hat[is_near, None, None] * weights.cross
-            secondary[is_near] += hat[is_near, None, None] * weights.secondary
+        cross, secondary = interpolated_weights(self._hats, self._weights)
         cross = cross @ self._correction
         by_bin = zip(self._penalties, cross, secondary, strict=True)
         return [penalties.added_to(Weights(*matrices)) for penalties, *matrices in by_bin]
@@ -149,9 +150,8 @@ class LearnedBand:
 
     def _principal_components(self, spectra: Spectra, frequencies: Array) -> list[Array]:
         """D_k for each node, (M, component)."""
-        powers, modes = np.linalg.eigh(spectra.references)
-        floors = _FLOOR_IN_BIN * powers[:, -1:] + _FLOOR_IN_BAND * powers.max() + TINY
-        whitening = modes / np.sqrt(np.maximum(powers, floors))[:, None]
+        powers, modes = reference_modes(spectra)
+        whitening = modes / np.sqrt(powers)[:, None]
         disturbances = self._correction @ spectra.cross @ whitening  # D(f)
         components = []
         for hat in self._hats:
@@ -172,7 +172,7 @@ class LearnedBand:
 class LearnedLeastSquaresFilter(LeastSquaresFilter):
     """The least-squares algorithm, with a cost that is fitted again to its spectra at growing intervals."""
 
-    def __init__(self, knowledge: BroadbandKnowledge, band: LearnedBand, *, step_size: float, epsilon: float) -> None:
+    def __init__(self, knowledge: BroadbandKnowledge, band: Band, *, step_size: float, epsilon: float) -> None:
         super().__init__(knowledge, band.weights(), step_size=step_size, epsilon=epsilon)
         self._band = band
         self._time = 0.0  # s
@@ -190,14 +190,32 @@ class LearnedLeastSquaresFilter(LeastSquaresFilter):
         super()._update_filter(spectra, tolerance)
 
 
-def _nodes(bins: Sequence[Knowledge]) -> Array:
-    """The indices of the bins at which kernels are fitted."""
+def hat_functions(bins: Sequence[Knowledge]) -> tuple[Array, Array]:
+    """The indices of the bins at which kernels are fitted, and h_k(f) as (node, bin)."""
     first = bins[0]
     radius = np.linalg.norm(first.microphones - first.region.center, axis=1).mean()
     spacing = TUNING.phase_spacing * first.speed_of_sound / (2 * np.pi * radius + _LEAST_CIRCUMFERENCE)
     count = int(bins[-1].frequency / min(spacing, TUNING.widest_spacing)) + 2
     # The first bin is at 0 Hz, where no kernel can be fitted.
-    return np.unique(np.linspace(1, len(bins) - 1, count).round().astype(int))
+    nodes = np.unique(np.linspace(1, len(bins) - 1, count).round().astype(int))
+    return nodes, np.array([np.interp(range(len(bins)), nodes, unit) for unit in np.eye(len(nodes))])
+
+
+def interpolated_weights(hats: Array, of_nodes: Sequence[Weights]) -> Weights:
+    """Σ_k h_k(f) A_k(f), where each node's weights are those of the bins at which its hat is not 0."""
+    cross, secondary = (np.zeros((hats.shape[1], *each.shape[1:]), complex) for each in of_nodes[0])
+    for hat, weights in zip(hats, of_nodes, strict=True):
+        is_near = hat > 0
+        cross[is_near] += hat[is_near, None, None] * weights.cross
+        secondary[is_near] += hat[is_near, None, None] * weights.secondary
+    return Weights(cross, secondary)
+
+
+def reference_modes(spectra: Spectra) -> tuple[Array, Array]:
+    """Σ, with its floors, and U."""
+    powers, modes = np.linalg.eigh(spectra.references)
+    floors = _FLOOR_IN_BIN * powers[:, -1:] + _FLOOR_IN_BAND * powers.max() + TINY
+    return np.maximum(powers, floors), modes
 
 
 def _similarity(first: Array, second: Array) -> float:

@@ -50,8 +50,9 @@ The steps
    penalties B and the factor φ(ω) are raised, and the equations solved again, until W° keeps to the limits on power,
    clipping and acoustic feedback (`constraint_penalties.py`). A gain g ≤ 1 removes any excess that is left.
 
-   Before the solve, S_dx is shrunk towards zero by as much as the evidence for it lacks (`predictability.py`). With a
-   weighting, both terms of J are multiplied by the weights q(ω) of `band_limits.py`.
+   Before the solve, S_dx is shrunk towards zero by as much as the evidence for it lacks (`predictability.py`). Both
+   terms of J are multiplied by the weights q(ω) of `band_limits.py`, which hold the weighting and limit the sound that
+   is added. A cost that is only the power at the microphones gains the effort penalty of `spillover.py`.
 
 7. Update (this file). With μ the `step_size`, and p the mean of ‖x‖² over the last frame,
 
@@ -91,6 +92,7 @@ from .footprint import COMPLEX, REAL, Footprint
 from .frequency_grid import FrequencyGrid, grid_lengths
 from .operation_counts import OperationCounts
 from .primary_path import model_taps
+from .spillover import SpilloverPenalty, may_spill_over
 from .wiener import NormalEquations, WienerProblem
 
 
@@ -148,7 +150,9 @@ class LeastSquaresFilter(BroadbandFilter):
         self._problem = WienerProblem(self._grid.weights(weights), knowledge.taps)
         self._penalties = ConstraintPenalties(knowledge, self._grid)
         self._counts = OperationCounts(knowledge)
-        self._band_limits = BandLimits(knowledge, self._grid)
+        spills_over = may_spill_over(knowledge, weights)
+        self._band_limits = BandLimits(knowledge, self._grid, is_cost_of_region=not spills_over)
+        self._spillover = SpilloverPenalty(self._grid, self._problem.weights.secondary) if spills_over else None
         self._solve_samples = math.ceil(round(knowledge.solve_time * knowledge.sample_rate, 6))
         self._busy_samples = self._solve_samples // 2  # after the last update
         self._fade_samples = round(TUNING.fade * knowledge.sample_rate)
@@ -224,13 +228,17 @@ class LeastSquaresFilter(BroadbandFilter):
         optimum = self.filter
         for _ in range(TUNING.most_penalty_rounds):
             gains = limits.gains(disturbance)
-            optimum = equations.solve(optimum, penalties.efforts, penalties.ridge_factors, gains, tolerance=tolerance)
-            is_settled, gain = penalties.adjust(optimum, references, self.power_limit)
-            if limits.is_active:
-                are_bands_settled, band_gain = limits.adjust(*equations.cost_terms(optimum), disturbance)
-                is_settled = is_settled and are_bands_settled
-                gain = min(gain, band_gain)
-            if is_settled:
+            spillover = None if self._spillover is None else self._spillover.values
+            optimum = equations.solve(
+                optimum, penalties.efforts, penalties.ridge_factors, gains, tolerance=tolerance, spillover=spillover
+            )
+            terms = equations.cost_terms(optimum)
+            if self._spillover is not None:
+                self._spillover.adjust(terms.quadratic + terms.linear, terms.effort, disturbance)
+            are_penalties_settled, penalty_gain = penalties.adjust(optimum, references, self.power_limit)
+            are_bands_settled, band_gain = limits.adjust(terms.quadratic, terms.linear, disturbance)
+            gain = min(penalty_gain, band_gain)
+            if are_penalties_settled and are_bands_settled:
                 break
         self.operations += self._counts.of_solve(equations.iterations)
 

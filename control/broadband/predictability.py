@@ -47,7 +47,7 @@ class Tuning:
     smoothing: float = 30.0
     # The weight that an update leaves to the earlier predictions. Set by hand: the model has improved since.
     forgetting: float = 0.25
-    # Derived: Hann frames that overlap by two thirds give one independent average in 1.9. The rest is a margin.
+    # Hann frames that overlap by two thirds give one independent average in 1.45. Set by hand, with a margin on that.
     frames_per_average: float = 2.5
     # The bias up to which the coherence counts. Set by hand: the correction then at most doubles its scatter.
     largest_bias: float = 0.5

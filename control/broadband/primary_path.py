@@ -13,11 +13,12 @@ matrix, and white measurement noise of variance σ² = ν E / N:
 It is solved as (V^½ Φ V^½ + σ² I) Z = V^½ Θ, with P̂ = V^½ Z. No window is used, so the fit is exact as soon as the
 data determine it. The prior variance of tap i of reference r is
 
-    V(r, i) = smoothed mean over the microphones of P̂(r, i)² + κ · envelope(i) · E / (R Σ x_r²)
+    V(r, i) = smoothed mean over the microphones of P̂(r, i)² + (κ · envelope(i) + ν² / K) · E / (R Σ x_r²)
 
 The envelope is flat while the sound may be on its way, and then falls as the energy decay curve of Ĝ does, since both
 paths are in one room. The first term, from the previous fit, gathers the prior where the response has been found. That
-carries the model on to frequencies which have not yet been excited, as in a run-up.
+carries the model on to frequencies which have not yet been excited, as in a run-up. The term in ν lets the model find a
+response that arrives later than the envelope expects, for as long as it explains little.
 
 The share ν of the disturbance that the references do not explain comes from the residual, with a correction for the
 R·K degrees of freedom that were fitted:
@@ -55,6 +56,8 @@ class Tuning:
     shortest_length: int = 3
     # The most coefficients R·K for one microphone. Set by hand: the work of a fit grows as their cube.
     most_coefficients: int = 1024
+    # The R·K up to which the model spans the whole control filter. Set by hand: an eighth of that work.
+    spare_coefficients: int = 512
     # Width of the moving average over the previous fit, in taps. Set by hand: it bridges the zero crossings.
     smoothing_taps: int = 9
     # κ once there is a previous fit; before that it is 1. Set by hand: small, but new arrivals stay possible.
@@ -93,7 +96,8 @@ class PrimaryPathModel:
     def __init__(self, knowledge: BroadbandKnowledge) -> None:
         self._reference_count = knowledge.reference_count
         self.taps = model_taps(knowledge)
-        self._envelope = np.tile(_prior_envelope(knowledge)[: self.taps], (self._reference_count, 1))
+        envelope = _prior_envelope(knowledge)[: self.taps]
+        self._envelope = np.pad(envelope, (0, self.taps - len(envelope)))
 
         size = self._reference_count * self.taps
         self._gram = np.zeros((size, size))  # Φ
@@ -167,16 +171,19 @@ class PrimaryPathModel:
     def _prior_variances(self, reference_energies: Array) -> Array:
         """V, as (R, K). Each reference is expected to explain the same share of E, whatever its scale."""
         energies = np.maximum(reference_energies, _LEAST_REFERENCE_ENERGY * reference_energies.max())
-        from_envelope = self._envelope * self._energy / energies[:, None] / self._reference_count
-        tap_powers = np.mean(self.responses**2, axis=1).reshape(from_envelope.shape)
+        tap_powers = np.mean(self.responses**2, axis=1).reshape(len(energies), self.taps)
         from_last_fit = uniform_filter1d(tap_powers, TUNING.smoothing_taps, axis=1)
         weight = TUNING.envelope_weight if from_last_fit.any() else 1
-        return np.maximum(from_last_fit, 0) + weight * from_envelope
+        shares = weight * self._envelope + self.unexplained_share**2 / self.taps
+        return np.maximum(from_last_fit, 0) + shares * self._energy / energies[:, None] / self._reference_count
 
 
 def model_taps(knowledge: BroadbandKnowledge) -> int:
     """K."""
-    return max(1, min(len(_prior_envelope(knowledge)), TUNING.most_coefficients // knowledge.reference_count))
+    references = knowledge.reference_count
+    expected = min(len(_prior_envelope(knowledge)), TUNING.most_coefficients // references)
+    reachable = min(knowledge.latency_samples + knowledge.taps, TUNING.spare_coefficients // references)
+    return max(1, expected, reachable)
 
 
 def _prior_envelope(knowledge: BroadbandKnowledge) -> Array:

@@ -32,6 +32,8 @@ References
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -64,6 +66,14 @@ _LEAST_RIDGE = 1e-9  # of the strongest reference's, so that a silent one is not
 _LEAST_PATH_RIDGE = 1e-9  # the least η, since S_xx is singular for coherent references
 
 
+class CostTerms(NamedTuple):
+    """In each bin. The sum of the first two is the change of the cost."""
+
+    quadratic: Array  # tr(Wᴴ A_yy W S_xx)
+    linear: Array  # 2 Re tr(Wᴴ A_yd S_dx)
+    effort: Array  # tr(Wᴴ W S_xx)
+
+
 class WienerProblem:
     """The cost's side of the normal equations, for `weights` with frequency as their first axis."""
 
@@ -77,6 +87,11 @@ class WienerProblem:
     def __deepcopy__(self, memo: object) -> "WienerProblem":
         """It never changes, so trials share it."""
         return self
+
+    @cached_property
+    def plain_modes(self) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of the smoothed A_yy, which serve every solve that has no penalty."""
+        return _eigen(self.smoothed(self.weights.secondary))
 
     def smoothed(self, spectra: Array) -> Array:
         """Under a Fejér lag window, which leaves what a filter of this length resolves, on the preconditioner's FFT."""
@@ -112,19 +127,32 @@ class NormalEquations:
         self._reference_eigenvalues, self._reference_modes = _eigen(problem.smoothed(self._references))
         self._gradient = _shrunk(problem.weights.cross @ (spectra.cross * self._scales), self._references, path_ridges)
 
-    def solve(self, start: Array, efforts: Array, ridge_factors: Array, gains: Array, *, tolerance: float) -> Array:
+    def solve(
+        self,
+        start: Array,
+        efforts: Array,
+        ridge_factors: Array,
+        gains: Array,
+        *,
+        tolerance: float,
+        spillover: Array | None = None,
+    ) -> Array:
         """The filter, (L, R, I), from a `start` of that shape.
 
         `efforts`, (L,), is the diagonal of B, relative to the mean of q tr(A_yy) weighted by the references' power.
-        `ridge_factors` and `gains` are φ and q, (frequency,). The `tolerance` is that of `_conjugate_gradients`.
+        `ridge_factors` and `gains` are φ and q, and `spillover` is the ε of `spillover.py`, each (frequency,).
+        The `tolerance` is that of `_conjugate_gradients`.
         """
         problem = self._problem
         taps = problem.taps
         efforts = efforts * np.average(gains * problem.traces, weights=self._reference_powers.sum(axis=1))
         secondary = gains[:, None, None] * problem.weights.secondary + np.diag(efforts)
+        if spillover is not None:
+            secondary += (gains * spillover)[:, None, None] * np.eye(len(efforts))
         ridge_factors = ridge_factors[:, None, None]
 
-        eigenvalues, modes = _eigen(problem.smoothed(secondary))
+        is_plain = np.array_equal(secondary, problem.weights.secondary)
+        eigenvalues, modes = problem.plain_modes if is_plain else _eigen(problem.smoothed(secondary))
         adjoint_modes = np.ascontiguousarray(modes.conj().swapaxes(1, 2))
         adjoint_reference_modes = np.ascontiguousarray(self._reference_modes.conj().swapaxes(1, 2))
         products = eigenvalues[..., None] * self._reference_eigenvalues[:, None]
@@ -146,14 +174,17 @@ class NormalEquations:
         solution = _conjugate_gradients(multiply, precondition, right, self._scaled(start), tolerance)
         return np.ascontiguousarray(np.moveaxis(solution * self._scales, 0, -1))
 
-    def cost_terms(self, filters: Array) -> tuple[Array, Array]:
-        """tr(Wᴴ A_yy W S_xx) and 2 Re tr(Wᴴ A_yd S_dx) in each bin, whose sum is the change of the unweighted cost."""
-        responses = np.fft.rfft(self._scaled(filters), self._problem.size, axis=0)
-        product = self._problem.weights.secondary @ _times(responses, self._references)  # A_yy W S_xx
+    def cost_terms(self, filters: Array) -> CostTerms:
+        """Without the weights q and the penalties."""
+        problem = self._problem
+        responses = np.fft.rfft(self._scaled(filters), problem.size, axis=0)
+        drives = _times(responses, self._references)  # W S_xx
         conjugate = responses.conj()
-        quadratic = np.einsum("flr,flr->f", conjugate, product).real
-        linear = 2 * np.einsum("flr,flr->f", conjugate, self._gradient).real
-        return quadratic, linear
+        return CostTerms(
+            quadratic=np.einsum("flr,flr->f", conjugate, problem.weights.secondary @ drives).real,
+            linear=2 * np.einsum("flr,flr->f", conjugate, self._gradient).real,
+            effort=np.einsum("flr,flr->f", conjugate, drives).real,
+        )
 
     def _scaled(self, filters: Array) -> Array:
         """W Λ^½, as (I, L, R)."""

@@ -15,6 +15,15 @@ of the L loudspeakers and then of the R references. They give two predictions (Q
 
 The share c = min(1, (M₀/M)³) allows for overfitting to few microphones. If M ≤ L, the loudspeakers can silence the
 microphones but not the region, so some independent error is added to the diagonal of the shared E.
+
+The odds b ≥ 1 say how far Ĝ favours the individual prediction. The shared one takes every field to be diffuse. Where
+a loudspeaker's field is not, its own kernel has the higher log likelihood ℓ, by
+
+    gₗ = (ℓ_own - ℓ_uniform) λ / (λ + σₗ²),    b = max(1, g / g₀)².
+
+σₗ² is the share of its path that no sound field explains, and λ is the shared interpolator's regularisation. Errors of
+the microphones show in σₗ², and they are alike in all fields, so they speak for the shared prediction. g is the lower
+quartile of the gₗ, and g₀ what a fit gains by chance. So b is 1 in most cabins, and large where direct sound is strong.
 """
 
 from dataclasses import dataclass
@@ -49,6 +58,13 @@ class Tuning:
     overfit_microphones: int = 6
     # The exponent of M₀/M, which makes c negligible for a few dozen microphones.
     overfit_exponent: int = 3
+    # g₀, in nats: one for each weight that a loudspeaker's mixture has beyond the uniform kernel's and the noise's.
+    chance_gain: float = 4.0
+    # The quantile of the loudspeakers' gains that counts. It is low, so that two in a headrest do not speak for those
+    # in the doors. Tuned with the next on the rigs of the tests, at seeds below 100: the most gain with no cabin worse.
+    gain_quantile: float = 0.25
+    # The exponent of g/g₀. The likelihood ratio itself would be too sure, since neither model is exact.
+    odds_exponent: int = 2
     # If M ≤ L, the share of the shared interpolator's error that is independent, for uncorrelated loudspeakers.
     independent_error: float = 0.3
     # The least σ² in a fit that serves nearby frequencies too, relative to the disturbance's power, for the mismatch.
@@ -56,6 +72,10 @@ class Tuning:
     # The directions that the beamformer scans: about 8° apart on the sphere, and 4° on the circle.
     directions_3d: int = 600
     directions_2d: int = 90
+    # The phase across an array's thickness, in radians, below which it is flat: a difference of -40 dB.
+    flat_phase: float = 0.01
+    # The angle within which the loudest direction is a nominal one: a little over the scan's step on the sphere.
+    same_direction_deg: float = 10.0
 
 
 TUNING = Tuning()
@@ -76,6 +96,8 @@ class LearnedFields:
         What is hidden on top of that if the rough part is really there, as the noise floor of a measurement is.
     path_variance
         The expected power of an entry of G - Ḡ.
+    odds
+        b, by which Ĝ favours the individual prediction over the shared one.
     """
 
     def __init__(
@@ -88,9 +110,9 @@ class LearnedFields:
         points, self.volumes = integration.rule(knowledge.region, knowledge.wavenumber)
         self.volume = float(self.volumes.sum())
         self._family = KernelFamily(kernel, microphones, points, knowledge.wavenumber)
-        self._fit_loudspeakers(points)
         uniform = Mixture(self._family, directions=microphones[:0])
         self._shared = uniform.posterior(np.array([1, TUNING.shared_regularization]), self.volumes)
+        self._fit_loudspeakers(points)
         self._for_corrections = self._shared._replace(noise=TUNING.correction_regularization)
         self._independence = _independence(self._shared.products(knowledge.secondary_path), len(microphones))
 
@@ -106,6 +128,7 @@ class LearnedFields:
         self.hidden_variances = np.zeros(count)
         noise_variances = np.zeros(count)
         noise_powers = np.zeros(count)
+        gains = []
         self._nearby_fields = np.empty((len(self._nearby), count, len(points)), np.complex64)
         for index, direction in enumerate(knowledge.loudspeaker_directions):
             path = knowledge.secondary_path[:, index, None]
@@ -118,11 +141,13 @@ class LearnedFields:
                 self.hidden_variances[index] = field.hidden_variance
                 noise_variances[index] = field.noise_variance
                 noise_powers[index] = field.noise
+                gains.append(_likelihood_gain(field, self._shared, path))
         self.secondary = np.hstack(in_region)
         self.path = np.hstack(at_microphones)
         self.rough_path = knowledge.secondary_path - self.path
         self.rough_variances = noise_variances + self.volume * noise_powers
         self.path_variance = float(noise_variances.mean() / self.volume)
+        self.odds = _odds(gains)
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -150,7 +175,8 @@ class LearnedFields:
         # The nominal directions may be wrong, so the beamformer's loudest gets kernels too.
         looks, beams = self._beamformer
         loudest = looks[np.linalg.norm(beams @ disturbances, axis=1).argmax()]
-        mixture = Mixture(self._family, np.vstack([self._knowledge.noise_directions, loudest]))
+        candidates = _candidate_directions(loudest, self._knowledge)
+        mixture = Mixture(self._family, np.vstack([self._knowledge.noise_directions, candidates]))
         return mixture.posterior(mixture.fit(disturbances, noise=noise), self.volumes)
 
     def correction(self, path_error: Array) -> Array:
@@ -203,7 +229,11 @@ class LearnedFields:
             np.append(self._loudspeaker_variances, primary.variance * shares),
         )
         loudspeakers = self.path.shape[1]
-        weight = mixing_weight(individual, shared, lambda cost: optimal_filter(cost.weights(loudspeakers)))
+
+        def solve(cost: PredictedCost) -> Array:
+            return optimal_filter(cost.weights(loudspeakers))
+
+        weight = mixing_weight(individual, shared, solve, odds=self.odds)
         return individual.mixed(shared, weight), weight
 
     @property
@@ -253,6 +283,43 @@ class LearnedFields:
 def _overfit_share(microphones: int) -> float:
     """c, the share of the shared interpolator's variance that is added to that of each fitted kernel."""
     return min(1, (TUNING.overfit_microphones / microphones) ** TUNING.overfit_exponent)
+
+
+def _likelihood_gain(own: Posterior, uniform: Posterior, path: Array) -> float:
+    """gₗ, in nats, for one loudspeaker's `path`, (M, 1), and the model that was fitted to it."""
+    regularization = TUNING.shared_regularization
+    unexplained = own.noise / own.power
+    # Both get the same noise, or the fit would win merely by needing less of it.
+    noise = max(unexplained, regularization)
+    gain = own.log_likelihood(path, noise) - uniform.log_likelihood(path, noise)
+    return gain * regularization / (regularization + unexplained)
+
+
+def _odds(gains: list[float]) -> float:
+    """b, from the gₗ of the loudspeakers that are not silent."""
+    if not gains:
+        return 1.0
+    gain = float(np.quantile(gains, TUNING.gain_quantile))
+    return max(1.0, gain / TUNING.chance_gain) ** TUNING.odds_exponent
+
+
+def _candidate_directions(loudest: Array, knowledge: Knowledge) -> Array:
+    """Where the sound may come from, (n, dimension), if the beamformer finds it `loudest` in this direction.
+
+    A flat array hears a direction and its mirror image alike, so the beamformer's choice between them is chance. A
+    kernel to one side would invent a part of the field that is odd about the array's plane. So both get kernels, unless
+    one of them is a nominal direction, which settles the side.
+    """
+    offsets = knowledge.microphones - knowledge.microphones.mean(axis=0)
+    _, axes = np.linalg.eigh(offsets.T @ offsets)
+    is_thin = knowledge.wavenumber * np.ptp(offsets @ axes, axis=0) < TUNING.flat_phase
+    if np.count_nonzero(is_thin) != 1:
+        return loudest[None]
+    normal = axes[:, is_thin.argmax()]
+    both = np.array([loudest, loudest - 2 * (loudest @ normal) * normal])
+    cosines = np.max(both @ knowledge.noise_directions.T, axis=1, initial=-1)
+    is_nominal = cosines > np.cos(np.radians(TUNING.same_direction_deg))
+    return both[is_nominal] if is_nominal.any() else both
 
 
 def _independence(products: Array, microphones: int) -> float:

@@ -71,6 +71,11 @@ class Posterior(NamedTuple):
         """∫ v dr, the expected energy of the estimate's error."""
         return self.hidden_variance + self.noise_variance
 
+    @property
+    def power(self) -> float:
+        """The mean of the diagonal of C: the power that is expected at a microphone."""
+        return float(self.powers.sum() / len(self.modes) + self.noise)
+
     def in_region(self, pressures: Array) -> Array:
         """The mean field at the points, for each column of `pressures`."""
         return self.fields @ self._amplitudes(pressures)
@@ -83,6 +88,16 @@ class Posterior(NamedTuple):
         """pᴴ C⁻¹ p / M, whose diagonal is 1 for fields that are as strong and as smooth as expected."""
         residual = pressures - self.at_microphones(pressures)
         return pressures.conj().T @ residual / (self.noise * len(pressures))
+
+    def log_likelihood(self, pressures: Array, relative_noise: float) -> float:
+        """ℓ of one column, up to a constant, at the likeliest level: -log det C - M log(pᴴ C⁻¹ p / M).
+
+        σ² is `relative_noise` times `power`, so that two models can be compared at the same noise.
+        """
+        microphones = len(pressures)
+        model = self._replace(noise=relative_noise * self.power)
+        eigenvalues = np.pad(self.powers, (0, microphones - len(self.powers))) + model.noise
+        return float(-np.log(eigenvalues).sum() - microphones * np.log(model.products(pressures).real.item()))
 
     def _amplitudes(self, pressures: Array) -> Array:
         """C⁻¹ p, in the coordinates of the modes."""

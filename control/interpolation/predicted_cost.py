@@ -8,9 +8,10 @@ For references with the covariance R_x, its expected energy is
 Q is the energy of the estimated fields, and E that of their errors. Both are (L + R, L + R), for L loudspeakers and
 R references. Two such predictions, 1 and 2, are mixed as α (Q₁ + E₁) + (1 - α)(Q₂ + E₂), with the mixing weight
 
-    α = ε₂ / (ε₁ + ε₂),    εᵢ = tr(Zᴴ Eᵢ Z)
+    α = b ε₂ / (ε₁ + b ε₂),    εᵢ = tr(Zᴴ Eᵢ Z)
 
-at the W that minimises the mixed cost. This inverse-variance weighting of two costs is this project's own.
+at the W that minimises the mixed cost. Each εᵢ is only its own model's opinion, so the odds b say how far the data
+favour the first model. This inverse-variance weighting of two costs is this project's own.
 """
 
 from collections.abc import Callable
@@ -66,13 +67,15 @@ def energy(form: Array, filter: Array, covariance: Array | None = None) -> float
     return max(float(np.vdot(stacked, form @ weighted).real), TINY)
 
 
-def mixing_weight(individual: PredictedCost, shared: PredictedCost, solve: Callable[[PredictedCost], Array]) -> float:
-    """α, the weight of the `individual` prediction. `solve` gives the filter that minimises a cost."""
+def mixing_weight(
+    individual: PredictedCost, shared: PredictedCost, solve: Callable[[PredictedCost], Array], *, odds: float = 1.0
+) -> float:
+    """α, the weight of the `individual` prediction, which has the `odds` b. `solve` gives a cost's best filter."""
     weight = TUNING.initial_weight
     for _ in range(TUNING.updates):
         filter = solve(individual.mixed(shared, weight))
         individual_error = energy(individual.error, filter)
-        shared_error = energy(shared.error, filter)
+        shared_error = odds * energy(shared.error, filter)
         weight = shared_error / (individual_error + shared_error)
     return weight
 

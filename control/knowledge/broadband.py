@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...scene import MicrophoneArray, Scene
+from ...scene import Scene
 from ...scene.acoustics.sampling import USABLE_BAND, spectrum_at
 from ...scene.base import checks
 from ...scene.base.checks import Array
@@ -17,8 +17,10 @@ from ...scene.paths.estimates import estimated_spectra
 from ...scene.paths.impulse_responses import Responses
 from ...scene.paths.rig import Rig
 from ...scene.paths.transfer_functions import Receivers, rig_for_estimate, with_phases_and_coherence
-from .identification import Identification, checked_temporary, disturbance_covariances
+from .head_tracking import AtHeadPositions, at_head_positions
+from .identification import Identification, Recordings, checked_temporary, disturbance_covariances
 from .nominal_geometry import NominalGeometry, known, nominal_geometry
+from .primary_paths import broadband_primary_path
 from .survey import Survey
 from .tonal import Knowledge
 from .weighting import MAX_RISE_DB, Weighting
@@ -40,6 +42,8 @@ class BroadbandKnowledge(NominalGeometry):
     Attributes
     ----------
     speed_of_sound, region, microphones, loudspeakers, noise_directions, reference_count, reference_power, survey
+        As in `Knowledge`.
+    at_head_positions
         As in `Knowledge`.
     sample_rate
         Of the controller, in Hz.
@@ -78,6 +82,7 @@ class BroadbandKnowledge(NominalGeometry):
     weighting: Weighting | None = None
     max_rise_db: float | None = None
     solve_time: float = SOLVE_TIME
+    at_head_positions: "AtHeadPositions[BroadbandKnowledge] | None" = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,7 +129,7 @@ class BroadbandKnowledge(NominalGeometry):
         trial: int = 0,
         controller: "Controller | None" = None,
     ) -> "BroadbandKnowledge":
-        """What a controller in `scene` knows. Name the `controller` if it uses temporary microphones."""
+        """What a controller in `scene` knows. Name the `controller` if it tracks or uses temporary microphones."""
         rate = checks.number("sample_rate", sample_rate, above=0)
         highest = checks.number("max_frequency", max_frequency or USABLE_BAND * rate, above=0)
         settings: dict[str, Any] = {"taps": taps, "latency_samples": latency_samples, "seed": seed, "trial": trial}
@@ -132,7 +137,30 @@ class BroadbandKnowledge(NominalGeometry):
 
 
 def knowledge_of_each(
+    scene: Scene, controllers: Iterable["Controller | None"], *, seed: int, trial: int, **settings: Any
+) -> Iterator[BroadbandKnowledge]:
+    """All controllers share one estimate of the secondary path. One that tracks a head also has its own."""
+
+    def measure(scene: Scene, rig: Rig, controller: "Controller", seed: int) -> BroadbandKnowledge:
+        return next(_measured(scene, rig, [controller], seed=seed, trial=trial, **settings))
+
+    controllers = list(controllers)
+    rig = Rig.of(scene, seed=seed, trial=trial)
+    known = _measured(scene, rig, controllers, seed=seed, trial=trial, **settings)
+    for controller, knowledge in zip(controllers, known, strict=True):
+        if controller is None or controller.tracking is None:
+            yield knowledge
+            continue
+        record = partial(
+            broadband_primary_path, sample_rate=settings["sample_rate"], response_taps=settings.get("response_taps")
+        )
+        tracked = at_head_positions(scene, rig, controller, seed, measure, record)
+        yield dataclasses.replace(knowledge, at_head_positions=tracked)
+
+
+def _measured(
     scene: Scene,
+    rig: Rig,
     controllers: Iterable["Controller | None"],
     *,
     sample_rate: float,
@@ -142,8 +170,6 @@ def knowledge_of_each(
     response_taps: int | None = None,
     **settings: Any,
 ) -> Iterator[BroadbandKnowledge]:
-    """All controllers share one estimate of the secondary path."""
-    rig = Rig.of(scene, seed=seed, trial=trial)
     model = scene.path_estimate.model(scene.acoustics)
     true = Responses(scene, rig, scene.source_positions(), sample_rate, response_taps)
     for_estimate = Responses(scene, rig_for_estimate(scene, rig), scene.source_positions(), sample_rate, response_taps)
@@ -170,12 +196,13 @@ def knowledge_of_each(
             continue
         temporary = checked_temporary(scene, temporary)
         paths = estimate(for_estimate.secondary(Receivers(probes=temporary), model), purpose="temporary path")
-        fields = spectrum_at(true.primary(Receivers(rig.microphones, temporary)), frequencies, sample_rate)
-        fields = with_phases_and_coherence(scene, fields)
-        gains = np.sqrt(scene.region.shares(temporary))[:, None]
-        paths *= gains
-        fields[:, len(scene.microphones) :] *= gains
-        recorded = partial(_recorded, paths, fields, scene.microphones, scene.has_random_amplitudes, seed)
+        conditions = scene.identification_scenes
+        fields = []
+        for each in conditions:
+            responses = Responses(each, rig, each.source_positions(), sample_rate, response_taps)
+            primary = responses.primary(Receivers(rig.microphones, temporary))
+            fields.append(with_phases_and_coherence(each, spectrum_at(primary, frequencies, sample_rate)))
+        recorded = partial(_recorded, paths, fields, conditions, temporary, seed)
         yield dataclasses.replace(common, identification=recorded)
 
 
@@ -186,8 +213,10 @@ def _design_frequencies(path_taps: int, sample_rate: float, max_frequency: float
 
 
 def _recorded(
-    paths: Array, fields: Array, microphones: MicrophoneArray, is_random: bool, seed: int, index: int
+    paths: Array, fields: list[Array], conditions: list[Scene], temporary: Array, seed: int, index: int
 ) -> Identification:
     # The same draws at each frequency keep the filters short.
     generator = keyed_generator(seed, "identification")
-    return Identification(paths[index], *disturbance_covariances(fields[index], microphones, is_random, generator))
+    covariances = disturbance_covariances(conditions, [each[index] for each in fields], generator)
+    gains = np.sqrt(conditions[0].region.shares(temporary))
+    return Identification.of(paths[index], Recordings(temporary, gains, covariances))

@@ -1,5 +1,7 @@
 """What a controller knows at one frequency."""
 
+import dataclasses
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,8 +13,10 @@ from ...scene.base import checks
 from ...scene.base.checks import Array
 from ...scene.paths.rig import Rig
 from ...scene.paths.transfer_functions import Receivers, reference_powers, rig_for_estimate, transfer_to
+from .head_tracking import AtHeadPositions, at_head_positions
 from .identification import Identification, identify
 from .nominal_geometry import NominalGeometry, assumed_speed, known, nominal_geometry, nominal_positions
+from .primary_paths import tonal_primary_path
 from .survey import Survey, modelled_survey
 
 if TYPE_CHECKING:
@@ -45,11 +49,14 @@ class Knowledge(NominalGeometry):
         Recordings from temporary microphones, for a controller that asked for them.
     survey
         `(frequencies, secondary_paths)`: Ĝ at several frequencies, for a controller that calibrates itself.
+    at_head_positions
+        For a controller with `tracking`: the head's `poses`, and the whole `knowledge` at each.
     """
 
     frequency: float
     secondary_path: Array
     identification: Identification | None = None
+    at_head_positions: "AtHeadPositions[Knowledge] | None" = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,10 +89,23 @@ class Knowledge(NominalGeometry):
         trial: int = 0,
         controller: "Controller | None" = None,
     ) -> "Knowledge":
-        """What a controller in `scene` knows. Name the `controller` if it calibrates or uses temporary microphones."""
+        """What a controller in `scene` knows. Name the `controller` if it calibrates, tracks or is identified."""
         frequency = checks.number("frequency", frequency, above=0)
-        model = scene.path_estimate.model(scene.acoustics)
         rig = Rig.of(scene, seed=seed, trial=trial)
+        knowledge = cls._measured(scene, rig, controller, seed, frequency=frequency, trial=trial)
+        if controller is None or controller.tracking is None:
+            return knowledge
+        measure = partial(cls._measured, frequency=frequency, trial=trial)
+        record = partial(tonal_primary_path, frequency=frequency)
+        return dataclasses.replace(
+            knowledge, at_head_positions=at_head_positions(scene, rig, controller, seed, measure, record)
+        )
+
+    @staticmethod
+    def _measured(
+        scene: Scene, rig: Rig, controller: "Controller | None", seed: int, *, frequency: float, trial: int
+    ) -> "Knowledge":
+        model = scene.path_estimate.model(scene.acoustics)
         frequencies = np.array([frequency])
         model.check_frequencies(frequencies)
         transducers = rig_for_estimate(scene, rig)

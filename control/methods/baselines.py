@@ -41,7 +41,7 @@ class HarmonicControl(RegionalControl):
         The quadrature rule over the region: `Gauss()` or `MonteCarlo(samples)`.
     calibration
         A `SelfCalibration`, which corrects the microphones' errors first.
-    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling
+    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling, tracking
         See `Controller`.
     """
 
@@ -102,7 +102,7 @@ class RemoteMicrophoneControl(Controller):
         (n, 3), in metres. By default a grid over the region, with points at most 0.1 m apart and up to 11 per axis.
     regularization
         λ.
-    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling
+    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling, tracking
         See `Controller`.
 
     References

@@ -59,7 +59,7 @@ class FxLMSControl(FilteredXControl):
         The share of the filter that is forgotten at each sample.
     normalized
         Without it, there is no division.
-    epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling
+    epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling, tracking
         See `Controller`.
 
     References
@@ -115,7 +115,7 @@ class FxRLSControl(FilteredXControl):
     modified
         Adapt on the error that the present filter would have made, e - Ĝ∗y + Xw, rather than on e itself.
         Without that, the paths' delay makes the first steps overshoot, unless δ is large.
-    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling
+    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling, tracking
         See `Controller`.
 
     References

@@ -33,7 +33,7 @@ class MultipointControl(Controller):
 
     Parameters
     ----------
-    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling
+    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling, tracking
         See `Controller`.
 
     References
@@ -122,7 +122,7 @@ class TotalKernelControl(KernelControl):
         The quadrature rule over the region: `Gauss()` or `MonteCarlo(samples)`.
     calibration
         A `SelfCalibration`, which corrects the microphones' errors first.
-    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling
+    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling, tracking
         See `Controller`.
 
     References
@@ -167,7 +167,7 @@ class IndividualKernelControl(KernelControl):
         The quadrature rule over the region: `Gauss()` or `MonteCarlo(samples)`.
     calibration
         A `SelfCalibration`, which corrects the microphones' errors first.
-    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling
+    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling, tracking
         See `Controller`.
 
     References

@@ -19,7 +19,9 @@ G. C. Chow, "Tests of equality between sets of coefficients in two linear regres
 """
 
 import statistics
+from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,19 +59,32 @@ class Tuning:
 
 TUNING = Tuning()
 
+Solver = Callable[[PredictedCost], Array]
+
 # Without sensor noise, these keep rounding errors from counting as a change.
 _NOISE_FLOOR = 1e-10  # of the residual's power
 _STATISTIC_FLOOR = 1e-12  # of the energy that a fit explains
 
 
-class LearnedFilter(AdaptiveFilter):
-    """`correction` is a calibration's matrix for the error signals, or None."""
+class SolvingFilter(AdaptiveFilter, ABC):
+    """Steps 1, 2 and 4. A subclass gives the field estimate of step 3.
+
+    `path` is Ḡ, `path_variance` the first σ_Δ², and `correction` a calibration's matrix for the error signals.
+    """
 
     def __init__(
-        self, knowledge: Knowledge, fields: LearnedFields, penalties: Penalties, correction: Array | None
+        self,
+        knowledge: Knowledge,
+        penalties: Penalties,
+        *,
+        path: Array,
+        path_variance: float,
+        volume: float,
+        correction: Array | None = None,
     ) -> None:
         super().__init__(knowledge)
-        self._fields = fields
+        self._path = path
+        self._volume = volume
         self._penalties = penalties
         self._correction = correction
 
@@ -78,7 +93,7 @@ class LearnedFilter(AdaptiveFilter):
         self.hold = self._shortest_block
         self._pending_rows: list[Array] = []
         self._noise_powers: deque[float] = deque(maxlen=TUNING.noise_blocks)
-        self._path_variance = fields.path_variance  # σ_Δ²
+        self._path_variance = path_variance  # σ_Δ²
         self._kernel_age = 0  # samples since the primary field's kernel was fitted
         self._drop_samples()
 
@@ -88,8 +103,11 @@ class LearnedFilter(AdaptiveFilter):
         self._drift = 0.0  # Chow's statistic at the last block without a filter step
         self._has_moved = False  # whether such a block has ever shown a change
 
-        self._primary_models: list[Posterior] = []
         self._cost: PredictedCost | None = None
+
+    @abstractmethod
+    def _predicted_cost(self, estimate: Estimate, solve: Solver, *, is_fit_due: bool) -> PredictedCost:
+        """Step 3. `solve` gives the filter for a cost. A slow fit of the kernel need only be made when it is due."""
 
     def _drop_samples(self) -> None:
         loudspeakers, references = self.filter.shape
@@ -113,7 +131,7 @@ class LearnedFilter(AdaptiveFilter):
     def adapt(self, references: Array, drives: Array, errors: Array) -> None:
         if self._correction is not None:
             errors = errors @ self._correction.T
-        residuals = errors - drives @ self._fields.path.T
+        residuals = errors - drives @ self._path.T
         self._pending_rows.append(np.concatenate([references, drives, residuals], axis=1))
         self.hold -= len(references)
         if self.hold == 0:
@@ -203,17 +221,17 @@ class LearnedFilter(AdaptiveFilter):
         self._path_variance = estimate.path_variance
         self._next_solve = TUNING.solve_growth * count
         is_fit_due = count >= self._next_kernel_fit and self._kernel_age >= TUNING.kernel_interval
-        if is_fit_due or not self._primary_models:
-            self._primary_models = self._fields.primary_models(estimate.residual, estimate.residual_variance)
+        is_fit_due = is_fit_due or self._cost is None
+        if is_fit_due:
             self._kernel_age = 0
             self._next_kernel_fit = TUNING.kernel_growth * count
-        solved = self._optimal_filter(estimate)
+        solved = self._optimal_filter(estimate, is_fit_due)
         self._filter_step = solved - self.filter
         self.filter = solved
 
-    def _optimal_filter(self, estimate: Estimate) -> Array:
-        """Step 4. It keeps the mixed cost, for `expected_reduction`."""
-        path_penalty = self._fields.volume * estimate.path_covariance.conj()  # V Σ*
+    def _optimal_filter(self, estimate: Estimate, is_fit_due: bool) -> Array:
+        """Step 4. It keeps the cost, for `expected_reduction`."""
+        path_penalty = self._volume * estimate.path_covariance.conj()  # V Σ*
         effort_limit = None
         if self.power_limit is not None and self.peak_reference_power != 0:
             effort_limit = self.power_limit / self.peak_reference_power
@@ -223,9 +241,32 @@ class LearnedFilter(AdaptiveFilter):
             weights = Weights(cross - path_penalty @ estimate.mean_filter, secondary + path_penalty)
             return optimal_filter(self._penalties.added_to(weights), effort_limit)
 
-        individual, shared = self._predicted_costs(estimate)
-        self._cost = individual.mixed(shared, mixing_weight(individual, shared, solve))
+        self._cost = self._predicted_cost(estimate, solve, is_fit_due=is_fit_due)
         return solve(self._cost)
+
+
+class LearnedFilter(SolvingFilter):
+    """With the field estimate of `learned_fields`."""
+
+    def __init__(
+        self, knowledge: Knowledge, fields: LearnedFields, penalties: Penalties, correction: Array | None
+    ) -> None:
+        super().__init__(
+            knowledge,
+            penalties,
+            path=fields.path,
+            path_variance=fields.path_variance,
+            volume=fields.volume,
+            correction=correction,
+        )
+        self._fields = fields
+        self._primary_models: list[Posterior] = []
+
+    def _predicted_cost(self, estimate: Estimate, solve: Solver, *, is_fit_due: bool) -> PredictedCost:
+        if is_fit_due:
+            self._primary_models = self._fields.primary_models(estimate.residual, estimate.residual_variance)
+        individual, shared = self._predicted_costs(estimate)
+        return individual.mixed(shared, mixing_weight(individual, shared, solve, odds=self._fields.odds))
 
     def _predicted_costs(self, estimate: Estimate) -> tuple[PredictedCost, PredictedCost]:
         """The individual and the shared prediction, with the path Ḡ + Δ and the primary path D = r̄ - Δ W̄.

@@ -300,7 +300,7 @@ class WithScatterers(Acoustics):
             is_mounted = sphere._heights(nominal) <= _SURFACE
             is_on = is_mounted | (sphere._heights(settled) < 0)
             if is_on.any():
-                settled[is_on] = sphere.surface(settled[is_on] - sphere.center)
+                settled[is_on] = sphere._towards(settled[is_on] - sphere.center)
         return settled
 
     @property
@@ -318,6 +318,25 @@ class WithScatterers(Acoustics):
 
     def wall_outlines(self) -> list[Array]:
         return self.acoustics.wall_outlines()
+
+
+def with_sphere(acoustics: Acoustics, number: int, sphere: RigidSphere) -> Acoustics:
+    """The acoustics with another sphere in place of one of theirs."""
+    if not isinstance(acoustics, WithScatterers):
+        raise ValueError(f"the head of a {type(acoustics).__name__} cannot be moved; add it with WithScatterers")
+    spheres = list(acoustics.scatterers)
+    spheres[number] = sphere
+    return acoustics.replace(scatterers=spheres)
+
+
+def head_of(acoustics: Acoustics, scatterer: int | None) -> int:
+    """The number of the sphere that is meant. None stands for the only one."""
+    count = len(acoustics.rigid_spheres)
+    if not count:
+        raise ValueError("the acoustics have no head; add one, as in WithScatterers(acoustics, RigidSphere(0.09))")
+    if scatterer is None and count > 1:
+        raise ValueError(f"the acoustics have {count} spheres; say which is the head, as in scatterer=0")
+    return checks.whole_number("scatterer", scatterer or 0, at_least=0, at_most=count - 1)
 
 
 def _to_walls(acoustics: Acoustics, sphere: RigidSphere) -> float:

@@ -13,7 +13,7 @@ from ..base.notices import warn
 from ..readers.recording import SAME_POSITION
 from ..regions.points import Points
 from ..scene import Scene
-from ..sources.primary import NoiseSource
+from ..sources.primary import Noise, NoiseSource
 from ..transducers.arrays import LoudspeakerArray, MicrophoneArray
 
 _FAR = 0.1  # m
@@ -65,7 +65,22 @@ def nearest_scene(wanted: Scene, measured: Acoustics, sources: Array, receivers:
         loudspeakers=wanted.loudspeakers.replace(positions=loudspeakers),
         noise=[source.replace(position=position) for source, position in zip(wanted.noise, noise, strict=True)],
         scoring_points=scored,
+        identification_noise=_nearest_conditions(wanted, sources),
     )
+
+
+def _nearest_conditions(wanted: Scene, sources: Array) -> list[list[Noise]] | None:
+    """The `identification_noise` at measured sources, of which the loudspeakers get the nearest first."""
+    if wanted.identification_noise is None:
+        return None
+    conditions: list[list[Noise]] = []
+    for each in wanted.identification_scenes:
+        if len(each.point_sources) < len(each.noise):
+            raise ValueError("identification_noise has plane waves, which cannot be measured; use NoiseSource")
+        picked = nearest_distinct(np.vstack([each.loudspeakers.positions, each.source_positions()]), sources, "source")
+        places = picked[len(each.loudspeakers) :]
+        conditions.append([source.replace(position=at) for source, at in zip(each.noise, places, strict=True)])
+    return conditions
 
 
 def by_channel(positions: Array, roles: Mapping[str, Any]) -> dict[str, Array]:

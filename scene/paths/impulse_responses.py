@@ -35,13 +35,15 @@ _ROUNDING = 1e-12  # of the feedback path's largest tap; a residual below it is 
 class Responses:
     """(receiver, input, tap) for a `rig` and point sources at `placement`, cut to `taps` or where they have decayed.
 
-    The acoustics are those at the `iteration`.
+    The acoustics are those at the `iteration`. The rig is given as it is at the start, and kept as it is by then.
     """
 
     def __init__(
         self, scene: "Scene", rig: Rig, placement: Array, sample_rate: float, taps: int | None, *, iteration: float = 0
     ) -> None:
-        self.rig = rig
+        self.rig = rig.at(scene, iteration)
+        self.iteration = iteration
+        self._first_rig = rig
         self._scene = scene
         self._placement = placement
         self._sample_rate = sample_rate
@@ -137,7 +139,7 @@ class Responses:
     def internal_model(self, *, seed: int, trial: int) -> Array:
         """Ĝ in a scene with an `InternalModel`, for it and the controllers alike. It is from before any room change."""
         scene = self._scene
-        rig = rig_for_estimate(scene, self.rig)
+        rig = rig_for_estimate(scene, self._first_rig)
         responses = Responses(scene, rig, self._placement, self._sample_rate, self._taps)
         modelled = responses.secondary(Receivers(rig.microphones), scene.path_estimate.model(scene.acoustics))
         return self._estimated(scene.path_estimate, modelled, "secondary path", seed=seed, trial=trial)
@@ -164,7 +166,8 @@ class Responses:
             return None
         estimate = scene.feedback.neutralization
         estimated = partial(self._estimated, estimate, seed=seed, trial=trial)
-        pairs = zip(connected_sensors(scene), self._feedback_paths(estimate.model(scene.acoustics)), strict=True)
+        at_start = Responses(scene, self._first_rig, self._placement, self._sample_rate, self._taps)
+        pairs = zip(connected_sensors(scene), at_start._feedback_paths(estimate.model(scene.acoustics)), strict=True)
         return self._to_all_references(
             [None if path is None else estimated(path, f"feedback{each.key}") for each, path in pairs]
         )

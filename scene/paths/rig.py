@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..acoustics.head_motion import HeadMotion, wearers
 from ..base.checks import Array
 from ..base.geometry import unit_vectors
 from ..base.randomness import keyed_generator
@@ -40,6 +41,40 @@ class Rig(NamedTuple):
             for each in connected_sensors(scene)
         )
         return cls(microphones, loudspeakers, references)
+
+    def at(self, scene: "Scene", iteration: float) -> "Rig":
+        """This rig of the start, once heads have carried its microphones along, errors of position and all."""
+        motion = HeadMotion(scene.acoustics.rigid_spheres, scene.heads_at(iteration))
+        if not motion.moved:
+            return self
+
+        def carried(placed: Transducers, array: MicrophoneArray) -> Transducers:
+            return carried_microphones(placed, motion, microphone_wearers(scene, array))
+
+        references = tuple(
+            None if placed is None or sensor.microphones is None else carried(placed, sensor.microphones)
+            for placed, sensor in zip(self.references, connected_sensors(scene), strict=True)
+        )
+        return Rig(carried(self.microphones, scene.microphones), self.loudspeakers, references)
+
+
+def microphone_wearers(scene: "Scene", array: MicrophoneArray) -> Array:
+    """The number of the head that carries each."""
+    return wearers(scene.acoustics.rigid_spheres, array.positions, array.each("on_head"))
+
+
+def carried_microphones(placed: Transducers, motion: HeadMotion, worn: Array) -> Transducers:
+    return placed._replace(
+        positions=motion.carried(placed.positions, worn),
+        nominal=None if placed.nominal is None else motion.carried(placed.nominal, worn),
+        facing=None if placed.facing is None else motion.turned(placed.facing, worn),
+    )
+
+
+def microphones_at(scene: "Scene", array: MicrophoneArray, iteration: float) -> Array:
+    """Their nominal positions at an iteration."""
+    motion = HeadMotion(scene.acoustics.rigid_spheres, scene.heads_at(iteration))
+    return motion.carried(array.positions, microphone_wearers(scene, array)) if motion.moved else array.positions
 
 
 def deviations(array: MicrophoneArray | LoudspeakerArray) -> Array:

@@ -20,7 +20,8 @@ _LONGEST_LEAD = 0.5  # s. A structure gives milliseconds, so a larger number is 
 class Accelerometers(ReferenceSensor):
     """Sensors on the structure, such as a car's suspension. They hear the sources, and no sound in the air.
 
-    By default each source has one, which hears that source alone.
+    By default each source has one, which hears that source alone. Each signal comes at its source's `amplitude` or
+    `level_db`, relative to that of the scene's strongest source.
 
     Parameters
     ----------

@@ -9,8 +9,10 @@ from ..base import checks
 from ..base.checks import Array
 from ..base.hooks import is_overridden
 from ..base.randomness import keyed_generator
+from ..base.sound_pressure_level import pressure
 from ..sources.signals import Signal
 from ..transducers.arrays import MicrophoneArray
+from .accelerometers import Accelerometers
 from .built_in import DirectReference, TachometerReference, as_sensor
 from .internal_model import InternalModel
 from .sensor import ReferenceSensor
@@ -30,6 +32,7 @@ class ConnectedSensor(NamedTuple):
     channels: slice  # among all reference signals
     noise_ratio: float  # sensor noise power over signal power
     key: str  # ends the purposes of its random draws
+    input_gains: Array | float = 1.0
 
     @property
     def is_internal_model(self) -> bool:
@@ -55,7 +58,7 @@ class ConnectedSensor(NamedTuple):
         if transfer.shape[1] != self.channel_count:
             name = type(self.sensor).__name__
             raise ValueError(f"{name}.transfer gave {self.channel_count} channels and then {transfer.shape[1]}")
-        return transfer
+        return transfer * self.input_gains
 
 
 class SensedSignal(NamedTuple):
@@ -88,7 +91,8 @@ def connected_sensors(scene: "Scene") -> list[ConnectedSensor]:
         key = f" {random_sensors}" if random_sensors else ""
         if microphones is not None or noise_ratio:
             random_sensors += 1
-        connected.append(ConnectedSensor(sensor, microphones, signals, channels, noise_ratio, key))
+        gains = _relative_amplitudes(scene)[signals] if isinstance(sensor, Accelerometers) else 1.0
+        connected.append(ConnectedSensor(sensor, microphones, signals, channels, noise_ratio, key, gains))
     return connected
 
 
@@ -201,6 +205,14 @@ def _signals_of(sensor: ReferenceSensor, scene: "Scene") -> list[int]:
     for index in sources:
         checks.whole_number(f"the source of {type(sensor).__name__}", index, at_least=0, at_most=len(scene.noise) - 1)
     return [signal for index in sources for signal in range(starts[index], starts[index + 1])]
+
+
+def _relative_amplitudes(scene: "Scene") -> Array:
+    """Of each signal's source, over that of the strongest."""
+    amplitudes = np.array(
+        [each.amplitude if each.level_db is None else pressure(each.level_db) for each in scene.noise]
+    )
+    return np.repeat(amplitudes / amplitudes.max(), [each.components for each in scene.noise])
 
 
 def _checked_transfer(sensor: ReferenceSensor, frequencies: Array, inputs: int) -> Array:

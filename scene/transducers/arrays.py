@@ -28,6 +28,7 @@ MAX_ELEMENTS = 100_000
 
 class ArrayOptions(TypedDict, total=False):
     snr_db: float | None
+    on_head: bool | Sequence[bool | None] | None
     tolerance: Tolerance | Sequence[Tolerance | None] | None
     response: FrequencyResponse | Sequence[FrequencyResponse | None] | None
     directivity: Directivity | Sequence[Directivity | None] | None
@@ -283,6 +284,9 @@ class MicrophoneArray(_PositionArray):
         they have none.
     tolerance, response, directivity, facing
         As for `LoudspeakerArray`.
+    on_head
+        Whether they move with the nearest head: one value for all, or a list with one for each. By default those on
+        a head's surface do.
 
     Examples
     --------
@@ -290,8 +294,13 @@ class MicrophoneArray(_PositionArray):
     array([0.2, 0. , 1. ])
     """
 
+    _PER_ELEMENT: ClassVar[dict[str, tuple[Any, str]]] = _PositionArray._PER_ELEMENT | {
+        "on_head": (bool | np.bool_, "True or False")
+    }
+
     _: KW_ONLY
     snr_db: float | None = None
+    on_head: bool | Sequence[bool | None] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

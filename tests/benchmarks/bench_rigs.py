@@ -19,6 +19,8 @@ GROUPS = {
     "the car": ([rigs.car()], rigs.CABIN_BAND),
     "30 cabins": ([rigs.cabin(seed) for seed in range(100, 130)], rigs.CABIN_BAND),
     "30 rooms": ([rigs.room(seed) for seed in range(100, 130)], rigs.ROOM_BAND),
+    "10 rooms, 40 microphones all round": ([rigs.surrounded(seed) for seed in range(100, 110)], rigs.ROOM_BAND),
+    "10 rooms, one flat ring": ([rigs.flat_ring(seed) for seed in range(100, 110)], rigs.ROOM_BAND),
     "15 cabins, with tolerances": (
         [rigs.with_tolerance(rigs.cabin(seed)) for seed in range(130, 145)],
         rigs.CABIN_BAND,

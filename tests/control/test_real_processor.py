@@ -109,9 +109,82 @@ def test_noisy_references_give_what_their_coherence_allows():
     assert 10 * np.log10(above) < found.level_after.sel(weighting="Z") - 10
 
 
+@pytest.mark.filterwarnings("ignore:the latency", "ignore:control makes")
+def test_rumble_is_not_traded_for_hiss():
+    """The reference is too late and noisy, so the unweighted optimum plays its noise far above the rumble."""
+    scene = LINE.replace(references=qs.DirectReference(snr_db=30))
+    options = {"signal": qs.RoadNoise(high=150), "latency": 0.01, "duration": 8, "taps": 64, "bound": False}
+    limited, free = (run(scene, max_rise_db=each, **options) for each in (None, 60))
+    assert change(free, "A") > 3
+    assert change(limited, "A") < 0
+    assert change(limited, "Z") < change(free, "Z") / 2 < -1
+
+
+def test_what_the_microphones_barely_see_is_not_driven_hard():
+    """Two close microphones take two close loudspeakers for one. Cancelling both takes an effort that spills over."""
+    microphones = [(0, -0.1, 0), (0, 0.1, 0)]
+    scene = qs.Scene(
+        qs.Ball(0.3, grid=(4, 4, 4)),
+        qs.MicrophoneArray(microphones),
+        qs.LoudspeakerArray([(-1, -0.1, 0), (-1, 0.1, 0)]),
+        qs.NoiseSource((-3, 1.5, 0)),
+        references=qs.DirectReference(snr_db=5),
+    )
+    options = {"signal": qs.BandNoise(100, 400), "duration": 6, "taps": 32, "damping": 1e-6, "bound": False}
+    around, at_microphones = (run(each, **options) for each in (scene, scene.replace(region=qs.Points(microphones))))
+    assert around.effort[0, -1] < at_microphones.effort[0, -1] / 2
+    assert around.leq_microphone_reduction < at_microphones.leq_microphone_reduction + 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the latency")
+@pytest.mark.parametrize("seed", [100, 101, 102])
+def test_multipoint_control_makes_no_seat_louder_in_dba(seed):
+    assert change(run(rigs.road_car(seed), duration=4, taps=128, latency=0.003, bound=False), "A").max() < 0.5
+
+
+def test_references_may_come_as_early_as_the_filter_is_long():
+    early = LINE.replace(references=qs.Accelerometers(lead=0.1, snr_db=30))
+    assert curve(run(early, duration=3, taps=256, bound=False))[-1] < -28
+    with pytest.warns(UserWarning, match=r"come 106 ms early.* give over 148 more taps"):
+        run(early, duration=1, taps=64, bound=False)
+
+
+@pytest.mark.filterwarnings("ignore:the latency", "ignore:control makes")
+def test_references_that_come_too_late_do_not_make_the_start_loud():
+    sources = [qs.NoiseSource((-3, y, 0), level_db=80) for y in (-1, 0, 1, 2)]
+    late = run(LINE.replace(noise=sources), latency=0.03, taps=128, duration=1.5, interval=0.1, bound=False)
+    assert curve(late).max() < 2.5  # 6 dB without the prior on the spectra
+
+
+def test_a_loud_event_that_raises_the_sensors_noise_is_no_drift():
+    bump = np.where(np.arange(16_000) // 600 == 10, 10, 1)[:, None]
+    signal = Samples(np.resize(BAND_LIMITED, 16_000) * bump.ravel())
+    found = run(LINE.replace(references=qs.DirectReference(snr_db=30)), signal=signal, duration=8, taps=32, bound=False)
+    assert curve(found)[-1] > curve(found).min() + 3
+    assert not found.diverged.any()
+
+
+def test_a_quiet_source_shakes_an_accelerometer_less():
+    """The second source is 40 dB down, and so is all that it adds to the reference and to the disturbance."""
+    sources = [LINE.noise[0], qs.NoiseSource((0, 3, 0), level_db=40)]
+    scene = LINE.replace(noise=sources, references=qs.Accelerometers([[1, -1]]))
+    assert run(scene, duration=2, taps=32).causal_bound.item() < -30
+
+
+def test_settings_that_leave_a_controller_idle_are_named():
+    with pytest.warns(UserWarning, match="control begins only after about 2 s"):
+        run(LINE, duration=2, taps=16, solve_time=1, bound=False)
+    with pytest.warns(UserWarning, match="only the least-squares algorithm keeps to it"):
+        run(LINE, {"a": qc.FxLMSControl()}, duration=1, taps=16, max_rise_db=1, bound=False)
+    with pytest.warns(UserWarning, match="the latency of 20 ms.* add a reference sensor"):
+        run(LINE.replace(references=qs.InternalModel()), duration=2, taps=16, latency=0.02, bound=False)
+
+
 def test_a_path_that_outlasts_the_model_is_still_learnt():
-    """The sound takes 0.15 s, and the primary-path model ends after 0.09 s, so only the coherence shows it."""
-    far = LINE.replace(noise=qs.NoiseSource((-52, 0, 0), level_db=80))
+    """The sound takes 0.15 s, and the model of three references ends after 0.09 s, so only the coherence shows it."""
+    three = qs.Accelerometers([[1.0]] * 3)
+    far = LINE.replace(noise=qs.NoiseSource((-52, 0, 0), level_db=80), references=three)
     assert curve(run(far, duration=12, taps=400, bound=False))[-1] < -3
 
 

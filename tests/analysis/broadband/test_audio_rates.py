@@ -44,13 +44,13 @@ def test_an_audio_rate_is_the_low_rate_with_the_converters_as_latency():
     delay, tones = converter_delay(48_000, 2000, 600), qs.Tones([150, 420, 590])
     assert 1e-3 < delay < 3e-3
     high, low = (
-        run(signal=tones, sample_rate=48_000, taps=4, duration=4),
-        run(signal=tones, latency=delay, taps=4, duration=4),
+        run(signal=tones, sample_rate=48_000, taps=2, duration=4),
+        run(signal=tones, latency=delay, taps=2, duration=4),
     )
     assert (high.sample_rate, high.control_rate) == (48_000, 2000)
     np.testing.assert_allclose(curve(high)[2:], curve(low)[2:], atol=0.1)
     assert (
-        abs(curve(run(signal=tones, sample_rate=48_000, converter_delay=0, taps=4, duration=4))[-1] - curve(high)[-1])
+        abs(curve(run(signal=tones, sample_rate=48_000, converter_delay=0, taps=2, duration=4))[-1] - curve(high)[-1])
         > 1
     )
     fields = [pressure_field(each, [(0, 0, 0)], method="mpc", frequency=420) for each in (high, low)]

@@ -116,6 +116,7 @@ def test_a_weighted_bound_is_drawn_only_beside_a_weighted_score(weighted, plain)
     assert not has_bound(plot.by_parameter(swept), swept)
 
 
+@pytest.mark.filterwarnings("ignore:max_rise_db is given")
 def test_the_bound_key_follows_the_weighting_alone(weighted, plain):
     other = evaluate_broadband(line(level_db=70), LMS, weighting="A", solve_time=0.3, max_rise_db=5, **ONE_TAP)
     assert other.bound_key.item() == weighted.bound_key.item() != plain.bound_key.item()

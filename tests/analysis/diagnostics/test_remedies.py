@@ -125,14 +125,15 @@ def test_misplaced_microphones_are_not_blamed_on_the_step_size():
 def test_the_advised_penalty_saves_effort_whatever_the_present_one_is():
     frame = qs.LoudspeakerArray.square_ring(12, 0.6, heights=(0,)).rotated([[0, 0, 1], [0, 1, 0], [-1, 0, 0]])
     microphones = qs.MicrophoneArray.grid((1, 4, 4), size=(0, 1, 1), snr_db=40).moved((0.9, 0, 0))
+    microphones = microphones.replace(tolerance=qs.Tolerance(gain_db=1))  # exact ones leave nothing to warn about
     region = qs.Cuboid((1, 1, 0.5), center=(1.5, 0, 0), grid=(7, 7, 4))
     scene = qs.Scene(region, microphones, frame, qs.PlaneWave((-0.5, 0.866, 0)))
     controller = qc.LearnedKernelControl(effort_penalty=1e-3)
     before, text = tonal(scene, controller, 125, iterations=500)
     assert tonal(scene, controller.replace(**settings(text)), 125, iterations=500)[0].effort < before.effort / 2
-    promised = float(re.search(r"RemoteMicrophoneControl, which reaches (\S+) dB", text)[1])
-    remote, _ = tonal(scene, qc.RemoteMicrophoneControl(), 125, iterations=500)
-    assert remote.noise_reduction.item() == pytest.approx(promised, abs=0.1)
+    promised = float(re.search(r'virtual_microphones="auto"\), which reaches (\S+) dB', text)[1])
+    virtual, _ = tonal(scene, qc.LearnedKernelControl(virtual_microphones="auto"), 125, iterations=500)
+    assert virtual.noise_reduction.item() == pytest.approx(promised, abs=0.1)
 
 
 def test_the_advised_power_limit_ends_the_overdrive():
@@ -175,7 +176,7 @@ def test_the_baselines_are_told_of_their_own_settings(controller, options, remed
 
 
 def test_the_default_algorithm_is_steadied_by_each_remedy():
-    scene = small_scene(40, path_estimate=qs.GainPhaseError(gain_bias_db=-15))
+    scene = small_scene(40, path_estimate=qs.GainPhaseError(gain_bias_db=-18))
     table, text = broadband(scene, duration=8)
     assert table.diverged
     assert text.endswith("raise damping, or raise effort_penalty, or improve the secondary-path estimate")
@@ -237,9 +238,10 @@ def test_a_rise_in_dba_is_told_by_zone_and_a_weighting_eases_it():
         reference_microphones=qs.MicrophoneArray(sensors, snr_db=30),
         acoustics=qs.ShoeboxRoom((2.8, 1.5, 1.2), (0, 0, 0), rt60=0.08),
     )
+    settings = {"duration": 4, "taps": 128, "latency": 0.003, "bound": False}
     (flat, said), (weighted, _) = (
-        told(evaluate_broadband, car, {"a": MPC}, duration=4, taps=128, latency=0.003, weighting=each, bound=False)
-        for each in (None, "A")
+        told(evaluate_broadband, car, {"a": MPC}, **settings, **each)
+        for each in ({"max_rise_db": 60}, {"weighting": "A"})
     )
     rise, eased = ((each.level_after - each.level_before).sel(weighting="A").max().item() for each in (flat, weighted))
     (text,) = (each for each in said if "louder" in each)
