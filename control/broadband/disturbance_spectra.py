@@ -39,7 +39,8 @@ gone. So the result also holds the mean S̄ of S_xx over neighbouring bins, as a
 
     S_xx + γ S̄        S_dx + γ P̂ S̄        γ = min(1, R I / N)²
 
-for R references and I taps. Where the references come in time, this leaves the optimum as it is.
+for R references and I taps. Where the references come in time, this leaves the optimum as it is. The peaks of a
+spectrum that changes after the start are real, so that gets no prior.
 
 All but Welch's averaging is this project's own.
 
@@ -87,6 +88,8 @@ class Tuning:
     prior_width: float = 50.0
     # The γ below which the prior is left out. Set by hand, to save work: -30 dB.
     least_prior: float = 1e-3
+    # The samples, over R I, in which a changed spectrum may be chance. Set by hand: γ has then fallen to a quarter.
+    start_length: int = 2
 
 
 TUNING = Tuning()
@@ -118,6 +121,7 @@ class SpectrumEstimator:
         self._grid = grid
         self._unframed_samples = 0  # since the end of the last Hann frame
         self._reference_energy = 0.0
+        self._samples = 0  # with no forgetting
 
         microphones = len(knowledge.microphones)
         references = knowledge.reference_count
@@ -184,6 +188,7 @@ class SpectrumEstimator:
         time_constant = min(memory, TUNING.memory_growth * model.effective_samples + new)
         self._forget(math.exp(-activity * new / time_constant) / forgetting_divisor)
         self._reference_energy += energy
+        self._samples += new
 
         unseen_share = None
         if model.responses.any():
@@ -216,7 +221,8 @@ class SpectrumEstimator:
 
     def _with_prior(self, spectra: Spectra, primary_path: Array) -> Spectra:
         share = min(1, self._coefficients / self.model.effective_samples) ** 2  # γ
-        if share < TUNING.least_prior:
+        has_started = self._samples > TUNING.start_length * self._coefficients
+        if share < TUNING.least_prior or (has_started and self.has_spectrum_changed):
             return spectra
         width = round(TUNING.prior_width / self._grid.frequencies[1]) | 1
         # A direct sum, since a running one would leave the rounding errors of loud bins in the quiet ones.
