@@ -76,8 +76,9 @@ class Tuning:
     least_activity: float = 0.5
     # The r over r_min at which control is poor. Set by hand: 6 dB.
     degradation: float = 4.0
-    # The r below which control is never poor. Set by hand: 6 dB of attenuation.
-    acceptable_residual: float = 0.25
+    # The r below which control is never poor. Set by hand: 10 dB of attenuation. With a wrong Ĝ, a regularised
+    # filter can keep 8 dB for some seconds before it drifts.
+    acceptable_residual: float = 0.1
     # The r at which control is diverging. Set by hand: 6 dB above no control.
     divergence: float = 4.0
     # How long a mismatch with poor control may last, in s. Set by hand: adaptation recovers from a moved source itself.
@@ -101,8 +102,8 @@ class ModelMonitor:
         mismatch:  model error > mismatch · expected model error · p / p_d
         poor:      r > max(degradation · r_min, acceptable_residual)
 
-    The model is rejected once both have held for `persistence` and some solves, or at once if there is a mismatch and
-    r > divergence.
+    The model is rejected once both have held for longer than they have not, by `persistence` and some solves. It is
+    rejected at once if there is a mismatch and r > divergence.
 
     Parameters
     ----------
@@ -150,7 +151,8 @@ class ModelMonitor:
             self._least_residual = min(self._least_residual, residual)
 
         is_poor = residual > max(TUNING.degradation * self._least_residual, TUNING.acceptable_residual)
-        self._failing_time = self._failing_time + seconds if is_mismatched and is_poor else 0.0
+        is_failing = is_mismatched and is_poor
+        self._failing_time = max(0.0, self._failing_time + (seconds if is_failing else -seconds))
         is_diverging = is_mismatched and residual > TUNING.divergence
         return self._failing_time < self._persistence and not is_diverging
 
