@@ -125,7 +125,8 @@ def test_the_learned_kernel_finds_where_the_noise_comes_from():
     scene = rigs.room(4).replace(acoustics=qs.FreeField())
     methods = {"told": qc.LearnedKernelControl(), "learning": Misinformed(), "fixed": AtEveryBin()}
     told, learning, fixed = summary(run(scene, methods, signal=qs.BandNoise(80, 500), duration=4)).noise_reduction
-    assert learning < min(told + 2, fixed - 3)
+    assert told < -20
+    assert learning < min(-17, fixed - 8)
 
 
 def test_kernels_from_a_few_frequencies_give_the_weights_of_all():
