@@ -20,7 +20,7 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import cholesky, solve_triangular
 
-from ...control import Kernel
+from ...control import Kernel, LearnedKernelControl
 from ...control.interpolation.scaled_kernel import refuse_oversized_kernels
 from ...scene import Scene
 from ...scene.base import checks
@@ -121,6 +121,11 @@ def warn_about_observability(adviser: TonalAdviser) -> None:
     if not is_unobservable.any():
         return
     worst = np.flatnonzero(is_short)[shares.argmax()]
+    # The remedy is the learned kernel with virtual microphones, so a run in which that works needs no warning.
+    is_learned = np.array([isinstance(each, LearnedKernelControl) for each in controllers.values()])
+    with_remedy = final_levels(results, "noise_reduction")[is_learned & ~is_direct, worst].mean(axis=1)
+    if (with_remedy < best[worst] - TUNING.virtual_gain_db).any():
+        return
     method = "the best method" if is_direct.all() else "the best method without virtual sensing"
     finding = (
         f"the region is poorly observable at {is_unobservable.sum()} of {len(best)} frequencies: at "
@@ -144,5 +149,4 @@ def _virtual_sensing(adviser: TonalAdviser, is_direct: Array, frequency: int, be
     if means.min() > best - TUNING.virtual_gain_db:
         return ""
     kind = type(adviser.controllers[labels[means.argmin()]]).__name__
-    kind += " with virtual microphones" if kind == "LearnedKernelControl" else ""
     return f", or use the {kind} of this run, which reaches {means.min():.1f} dB there"
