@@ -16,6 +16,17 @@ FIRST, LATEST = RELEASES[0], RELEASES[-1]
 # In the release, the default broadband algorithm amplified rounding errors. There, a change of under 1e-12 dB in
 # the noise's level moves car-road by up to 0.11 dB.
 AMPLIFIED_ROUNDING_DB = dict.fromkeys(["car-road", "bedroom-traffic", "broadband", "broadband-room"], 0.25)
+# Levels that `docs/upgrading.md` lists as changed, by file and by their index in the release's levels.
+CHANGED_LEVELS = {
+    # Broadband multipoint control is held back where it would spill over.
+    "bedroom-traffic": {0: -10.089},
+    "broadband": {0: -12.011},
+    "broadband-room": {0: -6.839},
+    # The learned kernel trusts its own kernels more where the secondary path bears them out.
+    "car": {2: -12.890},
+    "layout-car-before": {0: -12.869},
+    "room-rt60": {14: -22.546, 19: -23.678, 24: -24.839},
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # Defaults that were corrected, as (parameter, released default, present default).
 CORRECTED = {("sample_rate", "16000", "None")}  # of write_audio: still 16 kHz, unless the scene has more
@@ -91,7 +102,8 @@ def test_copied_scenarios_run_and_give_the_released_numbers(name, tmp_path):
     latest, first = (json.loads((release / "levels.json").read_text()) for release in (LATEST, FIRST))
     for stem, table in tables.items():
         tolerance = AMPLIFIED_ROUNDING_DB.get(stem, 0.01)
-        assert table.noise_reduction.values.ravel() == pytest.approx(latest[stem], abs=tolerance)
+        expected = [CHANGED_LEVELS.get(stem, {}).get(index, level) for index, level in enumerate(latest[stem])]
+        assert table.noise_reduction.values.ravel() == pytest.approx(expected, abs=tolerance), stem
         if stem in first:
             compare_with_the_first_release(stem, table, np.array(first[stem]))
 
