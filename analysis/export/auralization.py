@@ -17,6 +17,7 @@ from ...scene.base.files import FilePath
 from ...scene.base.memory import refuse_past_memory
 from ...scene.base.notices import warn
 from ...scene.base.progress import counted, phase
+from ...scene.base.progress_bar import progress_bar
 from ...scene.paths.transfer_functions import Receivers
 from ...scene.regions.zones import zones_of
 from ...scene.scoring import carried_point
@@ -30,7 +31,6 @@ from ..results.parts import (
     single_run,
 )
 from ..results.provenance import known_provenances
-from ..running.progress_bar import progress_bar
 from ..running.records import experiment_of
 from .filters import final_filters, one_trial
 from .formats import write_wav

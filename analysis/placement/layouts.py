@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from ...control import Controller
 from ...scene import Region, Scene
 from ...scene.base.annotations import Frequencies, Numbers, Positions
+from ...scene.base.progress_bar import progress_bar
 from ...scene.base.threads import one_blas_thread
-from ..running.progress_bar import progress_bar
 from .choices import Spacing
 from .designer import Designer
 from .problem import SOURCE_SPREAD, PlacementProblem, Request, checked_problem

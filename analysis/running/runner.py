@@ -13,13 +13,13 @@ from ...scene.base.checks import Array
 from ...scene.base.files import FilePath
 from ...scene.base.memory import refuse_past_memory
 from ...scene.base.notices import Notices
+from ...scene.base.progress_bar import progress_bar
 from ...scene.base.threads import one_blas_thread, thread_map
 from ..results.variables import VARIABLES
 from .checkpoints import Checkpoints, check_room_for
 from .cluster import run_on_cluster
 from .comparison import Comparison
 from .job import Advance, Batch, Finished, Job, Piece, Place, job_for
-from .progress_bar import progress_bar
 from .records import assemble
 
 if TYPE_CHECKING:

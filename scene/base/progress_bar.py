@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from ...scene.base.progress import listening
+from .progress import listening
 
 
 @contextmanager
