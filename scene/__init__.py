@@ -27,6 +27,7 @@ from .sources.audio_file import AudioFile
 from .sources.motion import Move
 from .sources.perturbations import CartesianJitter, Perturbation, SphericalJitter
 from .sources.primary import DiffuseNoise, NoiseSource, PlaneWave
+from .sources.recorded import RecordedNoise
 from .sources.signals import BandNoise, Mix, Signal, Tones
 from .sources.vehicles import EngineRunUp, RoadNoise, Tachometer
 from .transducers.arrays import LoudspeakerArray, MicrophoneArray
@@ -72,6 +73,7 @@ __all__ = [
     "PlaneWave",
     "Points",
     "PyroomacousticsRoom",
+    "RecordedNoise",
     "Rectangle",
     "ReferenceSensor",
     "Region",

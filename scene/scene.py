@@ -7,6 +7,7 @@ from functools import cached_property, wraps
 from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .acoustics.free_field import FreeField
 from .acoustics.head_motion import followed
@@ -21,6 +22,7 @@ from .changes import RoomChange
 from .display.notebook import scene_html
 from .paths.estimates import ExactPath, PathEstimate
 from .paths.feedback import Feedback
+from .paths.recorded import placed
 from .references.built_in import Reference
 from .references.channels import connected_sensors, reference_arrays
 from .references.internal_model import InternalModel
@@ -30,14 +32,16 @@ from .regions.zones import Zones, zones_of
 from .scoring import Scoring, first_scoring, later_scoring, point_shares
 from .sources.coherence import checked_coherence, mixing_matrix
 from .sources.primary import Noise, NoiseSource, WaveNoise
+from .sources.recorded import RecordedNoise
 from .transducers.arrays import LoudspeakerArray, MicrophoneArray
-from .validation import check_scene
+from .validation import check_dimensions, check_scene
 
 T = TypeVar("T")
 
 _FREE_FIELD = FreeField()
 _EXACT_PATH = ExactPath()
 _EXTERIOR_RADIUS = 1.5  # times the distance of the farthest loudspeaker, by default
+_SAME_PLACE = 0.005  # m, a microphone's radius; a scored point so near to a microphone is that microphone
 _SOURCE_CLEARANCE = 0.2  # m; an exterior point nearer to a primary source would dominate the level
 
 
@@ -78,7 +82,7 @@ class Scene(Value):
     acoustics
         How sound travels: `FreeField` by default, a room such as `ShoeboxRoom`, or `MeasuredAcoustics`.
     noise
-        One primary source or a list of them.
+        One primary source or a list of them, or a `RecordedNoise`.
     references
         Where the reference signals of feedforward control come from: a `MicrophoneArray`, a `Tachometer`, any
         `ReferenceSensor`, or a list of these, whose channels follow each other. By default they come straight from
@@ -124,7 +128,7 @@ class Scene(Value):
     region: Region
     microphones: MicrophoneArray
     loudspeakers: LoudspeakerArray
-    noise: Checked[Noise | Sequence[Noise], tuple[NoiseSource | WaveNoise, ...]]
+    noise: Checked[Noise | Sequence[Noise], tuple[NoiseSource | WaveNoise | RecordedNoise, ...]]
     _: KW_ONLY
     acoustics: Acoustics = _FREE_FIELD
     references: Checked[Reference | Sequence[Reference] | None, tuple[Reference, ...]] = default(None)
@@ -162,6 +166,7 @@ class Scene(Value):
         )
         if not self.noise:
             raise ValueError("noise is empty; give at least one source, such as NoiseSource((-2.8, 0.3, 0))")
+        self._check_recorded_noise()
         self._store_references()
         if self.coherence is not None:
             if self.amplitudes == "constant":
@@ -175,9 +180,21 @@ class Scene(Value):
         if self.scoring_points is not None:
             self._store(scoring_points=checks.positions("scoring_points", self.scoring_points))
         self._store_zones_on_head()
+        check_dimensions(self)
+        if self.recorded_noise is not None:
+            self._store(noise=(placed(self, self.recorded_noise),))
         check_scene(self)
         if self.identification_noise is not None:
             self._store_identification_noise(self.identification_noise)
+
+    def _check_recorded_noise(self) -> None:
+        if not any(isinstance(each, RecordedNoise) for each in self.noise):
+            return
+        if len(self.noise) > 1:
+            raise ValueError("noise has a RecordedNoise beside others, but a recording holds all the noise; give one")
+        for name in ("amplitudes", "coherence", "exterior"):
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name} is given, but a RecordedNoise is only what was recorded; leave it out")
 
     def _store_identification_noise(self, given: Sequence[Any]) -> None:
         example = "a list of conditions, such as [engine, [front_wheel, rear_wheel]]"
@@ -208,6 +225,9 @@ class Scene(Value):
         if isinstance(self.references, list) and not self.references:
             raise ValueError(f"references is empty; give {example}, or None for the sources' own signals")
         given = () if self.references is None else self.references
+        has_none = not any(source.sensed_components for source in self.noise)
+        if has_none and not given and self.reference_microphones is None:
+            given = (InternalModel(),)
         self._store(references=_several("references", given, Reference, example))
         self._reconcile_microphones()
         self._check_internal_model()
@@ -340,7 +360,7 @@ class Scene(Value):
     @property
     def has_levels(self) -> bool:
         """Whether pressures are in pascals."""
-        return self.noise[0].level_db is not None
+        return self.noise[0].has_level
 
     @property
     def has_positions(self) -> bool:
@@ -351,6 +371,16 @@ class Scene(Value):
     def point_sources(self) -> list[NoiseSource]:
         """The primary sources that are not waves."""
         return [source for source in self.noise if isinstance(source, NoiseSource)]
+
+    @property
+    def recorded_noise(self) -> RecordedNoise | None:
+        """The `noise`, if it is a recording."""
+        return self.noise[0] if isinstance(self.noise[0], RecordedNoise) else None
+
+    @property
+    def is_scored_at_microphones(self) -> bool:
+        """Whether every scored point is an error microphone, so that results say nothing of any other place."""
+        return bool(KDTree(self.microphones.positions).query(self.scored_points)[0].max() < _SAME_PLACE)
 
     @property
     def signal_count(self) -> int:

@@ -13,6 +13,7 @@ from .acoustics.scatterers import WithScatterers
 from .base.checks import Array, point_text
 from .base.notices import warn
 from .base.randomness import keyed_generator
+from .paths.recorded import recorded_columns
 from .paths.rig import Rig, deviations, microphones_at
 from .references.channels import reference_arrays, reference_positions
 from .regions.shapes import Region
@@ -40,7 +41,6 @@ _MORE_POINTS = "move or enlarge it, or give it a finer grid"
 
 
 def check_scene(scene: "Scene") -> None:
-    _check_dimensions(scene)
     if scene.scoring_points is not None:
         is_outside = ~scene.region.contains(scene.scoring_points)
         if is_outside.any():
@@ -68,9 +68,24 @@ def check_scene(scene: "Scene") -> None:
     modelled.check_receivers(scene.microphones.positions, "in path_estimate, microphone {}")
     modelled.check_sources(scene.loudspeakers.positions, "in path_estimate, loudspeaker {}")
     check_noise_positions(scene, seed=0, trial=None)
+    _check_recorded_noise(scene)
     # Both raise if they cannot be made.
     _ = scene.exterior_points
     Rig.of(scene)
+
+
+def _check_recorded_noise(scene: "Scene") -> None:
+    noise = scene.recorded_noise
+    if noise is None:
+        return
+    for name, array in ({"microphone": scene.microphones} | reference_arrays(scene)).items():
+        for setting in ("response", "directivity", "tolerance"):
+            if any(array.each(setting)):
+                raise ValueError(f"the {name}s have a {setting}, but the recording holds the real one; leave it out")
+    for iteration in [0, *scene.change_iterations]:
+        for name, positions in _microphones(scene, iteration).items():
+            recorded_columns(noise, positions, f"the {name}")
+        recorded_columns(noise, scene.scoring_at(iteration).points, "the scoring point")
 
 
 def _check_heads(scene: "Scene") -> None:
@@ -262,7 +277,7 @@ def _microphones(scene: "Scene", iteration: int = 0) -> dict[str, Array]:
     return {name: microphones_at(scene, array, iteration) for name, array in arrays.items()}
 
 
-def _check_dimensions(scene: "Scene") -> None:
+def check_dimensions(scene: "Scene") -> None:
     parts = {f"{name}s are": positions.shape[1] for name, positions in _microphones(scene).items()}
     parts["loudspeakers are"] = scene.loudspeakers.dimension
     if scene.scoring_points is not None:

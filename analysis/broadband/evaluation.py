@@ -85,7 +85,7 @@ def evaluate_broadband(
     scene, controllers
         As in `evaluate`.
     duration
-        In seconds.
+        In seconds. For a `RecordedNoise` it is by default the whole recording.
     sample_rate
         Of the scene, in Hz.
     taps

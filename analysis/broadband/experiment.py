@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...scene import Acoustics, Signal
+from ...scene import Acoustics, RecordedNoise, Signal
 from ...scene.acoustics.sampling import USABLE_BAND
 from ...scene.base import checks
 from ...scene.base.checks import Array
@@ -26,13 +26,14 @@ from ...scene.sources.playback import Playback, check_partly_coherent, playbacks
 from ..results.layout import control_timing
 from ..running.comparison import Comparison
 from . import rates
-from .settings import BroadbandSettings
+from .settings import BroadbandSettings, DefaultDuration
 
 _MAX_TAPS = 16_384
 _MAX_TAIL = 16_384  # samples
 _SPECTRUM_SEGMENT = 512  # samples
 _LEAST_STRIDE = 2048  # samples; enough to hide the overhead of scoring a stride
 _INFRASOUND = 20.0  # Hz
+_SPARE_LENGTHS = 4  # of the filter, that a recording needs beyond one sample for each unknown; set by hand
 
 
 @immutable
@@ -48,11 +49,13 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
         self._store(sample_rate=checks.number("sample_rate", self.sample_rate, above=0, at_most=192_000))
         self._store_band()
         rate = self.rate
+        self._store(taps=checks.whole_number("taps", self.taps, at_most=_MAX_TAPS))
+        if self.scene.recorded_noise is not None:
+            self._fit_to_recording(self.scene.recorded_noise)
         duration = checks.number("duration", self.duration, at_least=16 / rate, at_most=1e10 / rate)
         interval = min(1.0, duration / 10) if self.interval is None else self.interval
         self._store(
             duration=duration,
-            taps=checks.whole_number("taps", self.taps, at_most=_MAX_TAPS),
             block_size=checks.whole_number("block_size", self.block_size, at_most=_MAX_TAPS),
             latency=checks.number("latency", self.latency, at_least=0, at_most=1),
             interval=checks.number("interval", interval, at_least=1 / rate, at_most=duration),
@@ -68,6 +71,23 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
         if self.scene.source_mixing is not None:
             check_partly_coherent(self.signals, self.scene.source_mixing)
         self._refuse_modelling_in_the_loop()
+
+    def _fit_to_recording(self, noise: RecordedNoise) -> None:
+        """It is never looped, since a controller would then be scored on samples that it had learned."""
+        references = self.scene.reference_count
+        needed = (references + _SPARE_LENGTHS) * self.taps / self.rate
+        if noise.duration < needed:
+            raise ValueError(
+                f"the recording lasts {noise.duration:.3g} s, which is too short for {self.taps} taps from each of "
+                f"{references} references; give at least {needed:.3g} s, or fewer taps"
+            )
+        whole = math.floor(round(noise.duration * self.rate, 6)) / self.rate
+        asked = whole if isinstance(self.duration, DefaultDuration) else checks.number("duration", self.duration)
+        if asked > whole + 1 / self.rate:
+            raise ValueError(
+                f"duration is {asked:g} s, but the recording lasts only {noise.duration:g} s; leave it out to use all"
+            )
+        self._store(duration=min(asked, whole))
 
     def _refuse_modelling_in_the_loop(self) -> None:
         for label, controller in self.controllers.items():
@@ -172,7 +192,15 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
 
     @cached_property
     def _recorded_top(self) -> float:
-        return max(recorded_top(source.signal or self.signal) for source in self.scene.noise)
+        if self.plays_recording_as_it_is:
+            return 0.0
+        return max(recorded_top(source.signals(self.signal)[0]) for source in self.scene.noise)
+
+    @property
+    def plays_recording_as_it_is(self) -> bool:
+        """Whether the noise is a `RecordedNoise` at the control rate, which needs no band split."""
+        recorded = self.scene.recorded_noise
+        return recorded is not None and recorded.sample_rate == self.sample_rate == self.rate
 
     @property
     def audio_factor(self) -> int:
@@ -213,7 +241,7 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
     @property
     def signals(self) -> list[Signal]:
         """One for each source, or for each of its waves."""
-        return [source.signal or self.signal for source in self.scene.noise for _ in range(source.components)]
+        return [signal for source in self.scene.noise for signal in source.signals(self.signal)]
 
     @property
     def sensed_signals(self) -> list[SensedSignal]:

@@ -18,6 +18,7 @@ from ...scene.sources.signals import blocks_of
 from .channels import MICROPHONES
 from .experiment import BroadbandExperiment
 from .rates import Bands, split_blocks
+from .recorded_bands import recorded_bands
 from .stages import Filter, Stages
 
 
@@ -46,7 +47,7 @@ class Disturbance:
     """d at the error microphones, with their sensor noise. All that are made for one trial give the same samples."""
 
     def __init__(self, experiment: BroadbandExperiment, trial: int, stages: Stages) -> None:
-        self._path = stages.switching(lambda stage: Convolver(stage.primary[MICROPHONES], experiment.block_size))
+        self._path = stages.switching(lambda stage: filter_of(stage.primary[MICROPHONES], experiment.block_size))
         generator = keyed_generator(experiment.seed, "sensor noise", trial=trial)
         self.noise = SensorNoise(experiment.scene.microphones.noise_ratio, generator)
 
@@ -88,7 +89,11 @@ class Sources:
         generator = partial(keyed_generator, experiment.seed, trial=trial)
         playbacks = experiment.playbacks(trial)
         oversampling = experiment.oversampling
-        self._signals = [_in_strides(experiment, each.chunks(rate, oversampling), oversampling) for each in playbacks]
+        if scene.recorded_noise is None:
+            chunks_of_each = (each.chunks(rate, oversampling) for each in playbacks)
+            self._signals = [_in_strides(experiment, chunks, oversampling) for chunks in chunks_of_each]
+        else:
+            self._signals = [_read_ahead(recorded_bands(experiment, scene.recorded_noise))]
         self._gains = np.ones(len(signals))
         if scene.has_levels:  # a source's level is that of a signal of unit power
             self._gains = np.array([(each.power or 1) ** -0.5 for each in signals])
@@ -103,7 +108,7 @@ class Sources:
             chunks = self._sensors[number].sensor.chunks(signals[index], samples, rate, generator(purpose))
             assert chunks is not None
             self._sensed.append(_in_strides(experiment, _checked_chunks(chunks, self._sensors[number].sensor)))
-        self._to_references = stages.switching(lambda stage: _filter_of(stage.references, experiment.block_size))
+        self._to_references = stages.switching(lambda stage: filter_of(stage.references, experiment.block_size))
         self._sensor_noises = [
             SensorNoise(each.noise_ratio, generator(f"reference noise{each.key}")) for each in self._sensors
         ]
@@ -148,11 +153,15 @@ def _in_strides(experiment: BroadbandExperiment, chunks: Iterator[Array], oversa
         stream = split_blocks(chunks, experiment.stride, factor, experiment.scored_band[1] / experiment.rate)
     else:
         stream = (Bands(each, each[:0], each, each) for each in blocks_of(chunks, experiment.stride))
-    # Reading one stride ahead shows a bad signal before the long set-up of a run.
+    return _read_ahead(stream)
+
+
+def _read_ahead(stream: Iterator[Bands]) -> Iterator[Bands]:
+    """Reading one stride ahead shows a bad signal before the long set-up of a run."""
     return chain([next(stream)], stream)
 
 
-def _filter_of(responses: Array, block_size: int) -> Filter:
+def filter_of(responses: Array, block_size: int) -> Filter:
     if responses.shape[-1] > 1:
         return Convolver(responses, block_size)
     # Without an FFT's rounding, silence stays silence.

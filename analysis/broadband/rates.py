@@ -9,6 +9,7 @@ from scipy.special import erfc
 
 from ...scene.acoustics.sampling import USABLE_BAND
 from ...scene.base.checks import Array
+from ...scene.sources.resampling import MARGIN, SLOPE_WIDTH
 from ...scene.sources.signals import blocks_of
 
 HIGHEST_PLAIN_RATE = 16_000.0  # Hz; above it the control rate is lowered by default
@@ -28,9 +29,9 @@ class Tuning:
     fade: float = 1.25
     # f_c and w of the band split, in control rates. The lower band is whole up to `USABLE_BAND`, 2.5 w below f_c.
     crossover: float = 0.415
-    crossover_width: float = 0.006
+    crossover_width: float = SLOPE_WIDTH
     # Control samples: half the length of the band split's filters, about 1 / w.
-    crossover_lead: int = 160
+    crossover_lead: int = MARGIN
     # dB: the ripple in the pass band, and the attenuation of aliases, of each converter's filter.
     converter_ripple_db: float = 0.5
     converter_attenuation_db: float = 60.0
@@ -98,10 +99,9 @@ def split_blocks(chunks: Iterator[Array], size: int, factor: int, top: float = n
     lead = TUNING.crossover_lead * factor
     length = size * factor
     frequencies = np.fft.rfftfreq(2 * lead) * factor
-    angles = np.pi / 4 * erfc((frequencies - TUNING.crossover) / TUNING.crossover_width)
-    low_pass = _centred_taps(np.sin(angles))
-    high_pass = _centred_taps(np.cos(angles) * erfc((frequencies - top) / TUNING.crossover_width) / 2)
-    anti_aliasing = _centred_taps(np.sin(np.pi / 4 * erfc((frequencies - 0.5) / TUNING.crossover_width)))
+    low_pass = _centred_taps(lower_gain(frequencies))
+    high_pass = _centred_taps(upper_gain(frequencies, top))
+    anti_aliasing = _centred_taps(sampling_gain(frequencies))
     waiting = np.zeros(lead)
     for block in blocks_of(chunks, length):
         waiting = np.concatenate([waiting, block])
@@ -112,6 +112,25 @@ def split_blocks(chunks: Iterator[Array], size: int, factor: int, top: float = n
             upper = fftconvolve(span, high_pass, "valid")
             sampled = fftconvolve(span, anti_aliasing, "valid")[::factor]
             yield Bands(lower, upper, span[lead:-lead], sampled)
+
+
+def lower_gain(frequencies: Array) -> Array:
+    """H_lower of `split_blocks`."""
+    return np.sin(_angles(frequencies, TUNING.crossover))
+
+
+def upper_gain(frequencies: Array, top: float) -> Array:
+    """H_upper, up to `top`."""
+    return np.cos(_angles(frequencies, TUNING.crossover)) * erfc((frequencies - top) / TUNING.crossover_width) / 2
+
+
+def sampling_gain(frequencies: Array) -> Array:
+    """That of the references."""
+    return np.sin(_angles(frequencies, 0.5))
+
+
+def _angles(frequencies: Array, crossover: float) -> Array:
+    return np.pi / 4 * erfc((frequencies - crossover) / TUNING.crossover_width)
 
 
 def _centred_taps(gains: Array) -> Array:

@@ -20,12 +20,16 @@ from ...scene.base.values import Value, immutable
 _BAND_NOISE = BandNoise(100, 600)
 
 
+class DefaultDuration(float):
+    """Its type tells it from a number that the user gave, so that a recording can put its own length in its place."""
+
+
 @immutable
 class BroadbandSettings(Value):
     """A setting with a unit can be swept by its name. The order is part of a result's key, so new ones go last."""
 
     _: KW_ONLY
-    duration: Annotated[float, "s"] = 30.0
+    duration: Annotated[float, "s"] = DefaultDuration(30)
     sample_rate: Annotated[float, "Hz"] = 2000.0
     taps: Annotated[int, "1"] = 256
     latency: Annotated[float, "s"] = 0.0

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...control import BroadbandFilter
 from ...control.knowledge.broadband import knowledge_of_each
-from ...scene.base.convolution import Convolver
 from ...scene.base.randomness import keyed_generator
 from ...scene.paths.rig import has_tolerances
 from ..running.job import Advance, Piece
@@ -15,7 +14,7 @@ from .channels import MICROPHONES, REGION
 from .closed_loop import ClosedLoop
 from .experiment import BroadbandExperiment
 from .metering import HighPass, Meter, PauseDetector
-from .plant import Disturbance, Sources
+from .plant import Disturbance, Sources, filter_of
 from .readings import analysed_scores
 from .scores import INPUTS, Uncontrolled, refuse_large_bound, scores
 from .stages import Filter, Stage, Stages
@@ -95,10 +94,10 @@ def _run(
     factor = experiment.audio_factor
 
     def primary_path(name: str) -> Filter:
-        return stages.switching(lambda stage: Convolver(stage.primary[name], experiment.block_size))
+        return stages.switching(lambda stage: filter_of(stage.primary[name], experiment.block_size))
 
     def upper_band_path(name: str) -> Filter:
-        return stages.switching(lambda stage: Convolver(stage.upper[name], experiment.stride), factor=factor)
+        return stages.switching(lambda stage: filter_of(stage.upper[name], experiment.stride), factor=factor)
 
     names = list(stages.at(0).primary)
     at_microphones = Disturbance(experiment, trial, stages)

@@ -64,6 +64,8 @@ class Stage:
     def wideband_primary(self, receivers: Receivers, sample_rate: float) -> Array:
         """The primary paths at a rate that may be higher than the control rate, or than the model allows."""
         experiment = self._experiment
+        if experiment.scene.recorded_noise is not None:
+            return experiment.responses(self._trial, sample_rate=sample_rate).primary(receivers)
         modelled = modelled_rate(experiment.scene.acoustics_at(self._iteration), experiment.sample_rate, sample_rate)
         responses = experiment.responses(self._trial, iteration=self._iteration, sample_rate=modelled)
         return extended(responses.primary(receivers), modelled, sample_rate)

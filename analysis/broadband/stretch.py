@@ -25,10 +25,14 @@ class Stretch(NamedTuple):
 def measured_stretch(experiment: BroadbandExperiment, playbacks: Sequence[Playback]) -> Stretch:
     """The last quarter of the run, or of what the signals played if all have ended before that."""
     stop = experiment.samples
-    if not any(each.is_steady for each in playbacks):
+    if (recorded := experiment.scene.recorded_noise) is not None:
+        end = round(recorded._sounding_time * experiment.rate)
+    elif any(each.is_steady for each in playbacks):
+        end = stop
+    else:
         end = max(_end_of(each, experiment) for each in playbacks)
-        if 0 < end <= stop - stop // 4:
-            stop = max(end, 4)
+    if 0 < end <= stop - stop // 4:
+        stop = max(end, 4)
     return Stretch(stop - stop // 4, stop)
 
 

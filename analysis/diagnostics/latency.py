@@ -22,6 +22,7 @@ from ...scene.base.checks import TINY, Array
 from ...scene.base.notices import warn
 from ...scene.references.channels import connected_sensors, reference_positions
 from ...scene.references.lead import longest_lead
+from ...scene.sources.primary import WaveNoise
 from .control_warnings import final_levels
 
 
@@ -48,7 +49,7 @@ def warn_about_latency(
     scene: Scene, signals: Sequence[Signal], results: xr.Dataset, *, latency: float, converter_delay: float
 ) -> None:
     """`signals` has one for each source. `latency` is the whole of it in seconds, with the `converter_delay`."""
-    if not scene.has_positions:
+    if not _has_known_lead(scene):
         return
     leads = {
         index: _acoustic_lead(scene, index) for index, signal in enumerate(signals) if not isinstance(signal, Tones)
@@ -79,7 +80,7 @@ def warn_about_latency(
 
 def warn_about_short_filter(scene: Scene, results: xr.Dataset, *, span: float, rate: float) -> None:
     """`span` is the latency and the length of the filter, in seconds. It must hold a reference back for its lead."""
-    if not scene.has_positions or scene.has_internal_model:
+    if not _has_known_lead(scene) or scene.has_internal_model:
         return
     lead = min(_acoustic_lead(scene, index) for index in range(len(scene.noise)))
     best = np.fmin.reduce(final_levels(results, "noise_reduction").mean(axis=1))
@@ -89,6 +90,10 @@ def warn_about_short_filter(scene: Scene, results: xr.Dataset, *, span: float, r
             f"{1000 * span:.3g} ms, so the best method reaches only {best:.1f} dB; "
             f"give over {math.ceil((lead - span) * rate)} more taps"
         )
+
+
+def _has_known_lead(scene: Scene) -> bool:
+    return scene.has_positions and scene.recorded_noise is None
 
 
 def _remedies(scene: Scene, late: dict[int, float], latency: float, converter_delay: float) -> list[str]:
@@ -151,6 +156,7 @@ def _travelled(scene: Scene, index: int, points: Array) -> Array:
     source = scene.noise[index]
     if isinstance(source, NoiseSource):
         return np.linalg.norm(points - source.position, axis=1)[:, None]
+    assert isinstance(source, WaveNoise)
     return source.path_lengths(points, scene.center)
 
 

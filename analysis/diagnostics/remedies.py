@@ -65,7 +65,7 @@ class Adviser(ABC):
 
     @property
     def lacks_references(self) -> bool:
-        return self.scene.reference_count < self.scene.signal_count
+        return self.scene.recorded_noise is None and self.scene.reference_count < self.scene.signal_count
 
     def head_remedies(self, run: Run) -> list[str]:
         """For a head that moves untracked, or is tracked between positions that are too far apart."""

@@ -66,7 +66,8 @@ def write_audio(
         It gets before.wav, and after-METHOD.wav for each method.
     point
         The listener's position in metres; by default the region's centre. If that is inside a head, it is the first
-        zone's centre, or else the scored point nearest to that. The sound is that of the scene at the end of the run,
+        zone's centre, or else the scored point nearest to that. With a `RecordedNoise` it is the first scored point.
+        The sound is that of the scene at the end of the run,
         so a point that starts on a head, or in a zone that moves with one, is heard where the head has carried it.
     duration
         In seconds.
@@ -126,6 +127,8 @@ def _listener(scene: Scene, point: Numbers | None, last: int) -> Array:
     if point is not None:
         return carried_point(scene, np.array([checks.vector("point", point, (scene.dimension,))]), last)
     final = scene.scoring_at(last)
+    if scene.recorded_noise is not None:
+        return final.points[:1]
     name, first_zone = next(iter(zones_of(final.region).items()))
     for center in np.array([[final.region.center], [first_zone.center]]):
         if not scene.acoustics_at(last).is_solid(center)[0]:

@@ -16,7 +16,7 @@ from ...scene.base.notices import warn
 from ...scene.display.plan import draw_plan
 from ..results.layout import COUNTS, INTACT, WITHOUT, is_broadband, swept_parameters
 from ..results.parts import require, restore_dimensions
-from ..results.provenance import decoded_scene, known_provenances
+from ..results.provenance import decoded_scene, known_provenances, provenances_of
 from .broadband import bands, over_time, spectra
 from .chart import Chart
 from .counts import by_count, losses
@@ -92,11 +92,18 @@ def _drawings(results: dict[str, xr.Dataset]) -> Iterator[tuple[str, str, Drawin
             yield owner, "zones", partial(along, result, variable="zone_reduction")
         if name in plain and "band_level_after" in result:
             yield owner, "bands", partial(bands, result)
-        if "source_position" in result and are_channel_numbers(np.reshape(result["source_position"].values, (-1, 1))):
+        if _lacks_positions(result):
             continue
         yield owner, "layout", partial(_layouts, result.isel(dict.fromkeys(swept, 0)))
         if name in tonal:
             yield owner, "field", partial(_field, result)
+
+
+def _lacks_positions(result: xr.Dataset) -> bool:
+    """From the stored settings, so that neither the user's classes nor their data are needed."""
+    scenes = [json.loads(each.scene)["settings"] for each in provenances_of(result).values() if each is not None]
+    stored = (scene["microphones"]["settings"].get("positions") for scene in scenes)
+    return any(each is not None and are_channel_numbers(np.array(each)) for each in stored)
 
 
 def _by_one_parameter(result: xr.Dataset, parameter: str) -> Any:

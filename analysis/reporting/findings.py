@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..diagnostics.control_warnings import a_weighted_change
 from ..diagnostics.remedies import LOUDER_DB
-from ..results.layout import is_broadband, swept_parameters
+from ..results.layout import AT_MICROPHONES, is_broadband, swept_parameters
 from ..results.parts import final_state
 from .summaries import summary
 from .tables import MAIN_VARIABLES
@@ -47,6 +47,8 @@ def answer(results: xr.Dataset) -> str:
 
 def cautions(results: xr.Dataset) -> Iterator[str]:
     """Those that follow from the numbers, which is all that a file keeps."""
+    if results.attrs.get("scored_at") == AT_MICROPHONES:
+        yield f"The region is {AT_MICROPHONES} themselves, so these results say nothing of any other place."
     last = final_state(results)
     for index, label in enumerate(last["method"].values):
         run = last.isel(method=index)

@@ -40,7 +40,7 @@ def summary(results: xr.Dataset) -> xr.Dataset:
             gap = gap.fillna(last["weighted_reduction"] - last["weighted_bound"])
         last["gap"] = gap.assign_attrs(description("gap"))
     averaged = [name for name in ("frequency", "trial") if name in level.dims]
-    table = xr.Dataset()
+    table = xr.Dataset(attrs={name: text for name, text in results.attrs.items() if name == "scored_at"})
     for name, variable in VARIABLES.items():
         if variable.heading is not None and name in last.data_vars and name not in ("diverged", "missing"):
             table[name] = last[name].mean([dim for dim in averaged if dim in last[name].dims], keep_attrs=True)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ...scene.base.notices import printable
-from ..results.layout import is_broadband, swept_parameters
+from ..results.layout import AT_MICROPHONES, is_broadband, swept_parameters
 from ..results.parts import final_state, state_text
 from ..results.variables import VARIABLES
 from .summaries import summary
@@ -75,7 +75,12 @@ def formatted_rows(results: xr.Dataset) -> list[list[str]]:
 
 
 def caption(results: xr.Dataset) -> str:
-    """What the summary averages over."""
+    """What the summary averages over, and where it is scored if that is no region."""
+    where = f"; scored at {AT_MICROPHONES}" if results.attrs.get("scored_at") == AT_MICROPHONES else ""
+    return _averages(results) + where
+
+
+def _averages(results: xr.Dataset) -> str:
     last = final_state(results)
     if "trial" not in last.dims:
         trials = "trials that were averaged or dropped before"

@@ -13,6 +13,7 @@ from ...scene.acoustics.sampling import USABLE_BAND, spectrum_at
 from ...scene.base import checks
 from ...scene.base.checks import Array
 from ...scene.paths.impulse_responses import Responses
+from ...scene.paths.recorded import refuse_tonal_use
 from ...scene.paths.rig import Rig, microphones_at
 from ...scene.paths.transfer_functions import (
     PrimaryFields,
@@ -54,6 +55,7 @@ class FinalState:
 
     def __init__(self, results: xr.Dataset) -> None:
         self.scene = scene = scene_of(results)
+        refuse_tonal_use(scene)
         stored = [json.loads(provenance.settings)["settings"] for provenance in known_provenances(results).values()]
         self._settings = stored[0]
         self._is_broadband = is_broadband(results)

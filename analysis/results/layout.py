@@ -12,6 +12,7 @@ from ...scene.base import checks
 COUNTS = "loudspeaker_count", "microphone_count"
 WITHOUT, INTACT = "without", "nothing"
 
+AT_MICROPHONES = "the error microphones"  # the attribute `scored_at` of results whose region is only those
 FORMAT_VERSION = 3
 SETTINGS = ("scene", "controllers", "settings")
 KEYS = ("experiment_key", "bound_key")

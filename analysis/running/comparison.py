@@ -109,7 +109,7 @@ class Comparison(Value):
     def warn_about_models(self, highest_frequency: float, *, is_broadband: bool) -> None:
         for model in {id(model): model for model in self.models}.values():
             model.warn_about_data(highest_frequency, is_broadband=is_broadband)
-        if self.scene.has_levels and not self.scene.acoustics.has_level_scale:
+        if self.scene.noise[0].level_db is not None and not self.scene.acoustics.has_level_scale:
             warn(
                 "level_db takes the measured responses to be on the scale 1/(4πr), which few measurements are; "
                 "calibrate them with gain=, or the levels in dB are off by as much"

@@ -1,13 +1,15 @@
 """Repeating a result from the settings that it carries."""
 
 import math
+from collections.abc import Sequence
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...scene import MeasuredAcoustics
+from ...scene import MeasuredAcoustics, RecordedNoise
 from ...scene.acoustics.air import USUAL_SPEED
 from ...scene.base.checks import Array
 from ...scene.base.files import FilePath
@@ -22,10 +24,10 @@ from .records import experiment_of
 from .runner import run_experiments
 from .sweeps import join_points
 
+Data = FilePath | MeasuredAcoustics | RecordedNoise
 
-def rerun(
-    results: xr.Dataset, *, data: FilePath | MeasuredAcoustics | None = None, progress: bool = False
-) -> xr.Dataset:
+
+def rerun(results: xr.Dataset, *, data: Data | Sequence[Data] | None = None, progress: bool = False) -> xr.Dataset:
     """Run the whole experiment that gave some results again.
 
     Parameters
@@ -33,8 +35,8 @@ def rerun(
     results
         Of joined ones, each part is run with its own settings, and put in its place.
     data
-        The new place of measurements or audio files, or the measurements themselves. By default they are read from
-        where they were. They must have the recorded checksum.
+        The new place of measurements or audio files, or the measurements or the `RecordedNoise` themselves, or a list
+        of such. By default they are read from where they were. They must have the recorded checksum.
     progress
         Whether to show a progress bar.
 
@@ -44,9 +46,9 @@ def rerun(
         The new results.
     """
     provenances = known_provenances(results)
-    experiments = {
-        key: experiment_of(each, lambda stored: _relocated(stored, data)) for key, each in provenances.items()
-    }
+    given = data if isinstance(data, list | tuple) else [data]
+    relocated = partial(reduce, _relocated, given)
+    experiments = {key: experiment_of(each, relocated) for key, each in provenances.items()}
     restored = restore_dimensions(results)
     for key, experiment in experiments.items():
         _refuse_other_labels(restored, key, experiment)
@@ -145,9 +147,11 @@ def _at_labels(whole: xr.DataArray, stored: xr.DataArray) -> xr.Variable:
     return values
 
 
-def _relocated(stored: Any, data: FilePath | MeasuredAcoustics | None) -> Any:
+def _relocated(stored: Any, data: Data | None) -> Any:
+    if data is None or isinstance(data, RecordedNoise):
+        return stored  # a recording that is in memory is found by its checksum
     match stored:
-        case {"type": "MeasuredAcoustics", "settings": {"responses": {"items": record}} as settings} if data:
+        case {"type": "MeasuredAcoustics", "settings": {"responses": {"items": record}} as settings}:
             if isinstance(data, MeasuredAcoustics):
                 if data.checksum != record["checksum"]:
                     raise ValueError(
@@ -159,9 +163,14 @@ def _relocated(stored: Any, data: FilePath | MeasuredAcoustics | None) -> Any:
             if record["origin"] is not None:
                 origin = record["origin"]["items"]
                 origin["path"] = _moved(origin["path"], Path(data), is_folder=origin["format"] == "meshrir")
-        case {"type": "AudioFile", "settings": settings} if data and not isinstance(data, MeasuredAcoustics):
+        case {"type": "AudioFile", "settings": settings} if not isinstance(data, MeasuredAcoustics):
             if not Path(settings["path"]).exists():
                 settings["path"] = _moved(settings["path"], Path(data), is_folder=False)
+        case {"type": "RecordedNoise", "settings": settings} if not isinstance(data, MeasuredAcoustics):
+            for name in ("references", "disturbances"):
+                paths = settings[name] and settings[name]["items"]["path"]
+                if paths and not all(Path(each).exists() for each in paths):
+                    settings[name]["items"]["path"] = [_moved(each, Path(data), is_folder=False) for each in paths]
         case dict():
             return {key: _relocated(item, data) for key, item in stored.items()}
         case list():

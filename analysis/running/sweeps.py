@@ -82,7 +82,7 @@ def join_points(points: list[xr.Dataset], coordinates: Mapping[str, xr.Variable]
     results.attrs = {
         name: value
         for name, value in points[0].attrs.items()
-        if name not in (*SETTINGS, "experiment_key") and all(point.attrs[name] == value for point in points)
+        if name not in (*SETTINGS, "experiment_key") and all(point.attrs.get(name) == value for point in points)
     }
     return with_controller_index(results)
 

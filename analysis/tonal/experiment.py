@@ -10,6 +10,7 @@ from ...scene.base import checks
 from ...scene.base.annotations import Checked, Frequencies
 from ...scene.base.checks import Array
 from ...scene.base.values import immutable
+from ...scene.paths.recorded import refuse_tonal_use
 from ...scene.references.channels import refuse_tonal_feedback_control
 from ..running.comparison import Comparison
 
@@ -30,6 +31,7 @@ class Experiment(Comparison):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        refuse_tonal_use(self.scene)
         refuse_tonal_feedback_control(self.scene)
         if self.scene.feedback is not None:
             raise ValueError("the scene has feedback, which needs time to howl; use evaluate_broadband, or remove it")

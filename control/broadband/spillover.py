@@ -27,9 +27,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ...scene import Points
 from ...scene.base.checks import TINY, Array
 from ..interpolation.weights import Weights
 from ..knowledge.broadband import BroadbandKnowledge
@@ -43,8 +41,6 @@ class Tuning:
     # κ, in dB per dB. Tuned on five cars: the seats are quietest at 0.5 unweighted and at 1.5 in dB(A). At 1, both are
     # within 0.4 dB of that, and about 0.4 dB and 1.4 dB(A) quieter than at 0.
     exchange_rate: float = 1.0
-    # A scored point this near to a microphone, in m, is that microphone. Set by hand: a microphone's radius.
-    same_place: float = 0.005
 
 
 TUNING = Tuning()
@@ -52,10 +48,8 @@ TUNING = Tuning()
 
 def may_spill_over(knowledge: BroadbandKnowledge, weights: Sequence[Weights]) -> bool:
     """Whether the cost is the power at the microphones, while the region is elsewhere."""
-    if isinstance(knowledge.region, Points) and np.isfinite(knowledge.microphones).all():
-        distances, _ = KDTree(knowledge.microphones).query(knowledge.region.scoring_points)
-        if distances.max() < TUNING.same_place:
-            return False
+    if knowledge.is_scored_at_microphones:
+        return False
     # That cost has A_yd = c Ĝᴴ and A_yy = c ĜᴴĜ, for one c.
     grams = np.array([each.cross @ each.cross.conj().T for each in weights])
     secondary = np.array([each.secondary for each in weights])

@@ -15,6 +15,7 @@ from ...scene.base.checks import Array
 from ...scene.base.randomness import keyed_generator
 from ...scene.paths.estimates import estimated_spectra
 from ...scene.paths.impulse_responses import Responses
+from ...scene.paths.recorded import disturbance_factors
 from ...scene.paths.rig import Rig
 from ...scene.paths.transfer_functions import Receivers, rig_for_estimate, with_phases_and_coherence
 from .head_tracking import AtHeadPositions, at_head_positions
@@ -43,7 +44,7 @@ class BroadbandKnowledge(NominalGeometry):
     ----------
     speed_of_sound, region, microphones, loudspeakers, noise_directions, reference_count, reference_power, survey
         As in `Knowledge`.
-    at_head_positions
+    is_scored_at_microphones, at_head_positions
         As in `Knowledge`.
     sample_rate
         Of the controller, in Hz.
@@ -199,8 +200,12 @@ def _measured(
         conditions = scene.identification_scenes
         fields = []
         for each in conditions:
-            responses = Responses(each, rig, each.source_positions(), sample_rate, response_taps)
-            primary = responses.primary(Receivers(rig.microphones, temporary))
+            receivers = Receivers(rig.microphones, temporary)
+            if each.recorded_noise is not None:
+                size = 2 * (len(frequencies) - 1)
+                fields.append(disturbance_factors(each.recorded_noise, receivers.positions, sample_rate, size))
+                continue
+            primary = Responses(each, rig, each.source_positions(), sample_rate, response_taps).primary(receivers)
             fields.append(with_phases_and_coherence(each, spectrum_at(primary, frequencies, sample_rate)))
         recorded = partial(_recorded, paths, fields, conditions, temporary, seed)
         yield dataclasses.replace(common, identification=recorded)

@@ -34,6 +34,7 @@ class NominalGeometry:
     reference_count: int = 1
     reference_power: float = 1.0
     survey: Survey | None = None
+    is_scored_at_microphones: bool = False
 
     def __post_init__(self) -> None:
         for name in ("microphones", "loudspeakers", "noise_directions"):
@@ -81,4 +82,5 @@ def nominal_geometry(scene: Scene) -> dict[str, Any]:
         "loudspeakers": nominal_positions(scene, scene.loudspeakers.positions),
         "noise_directions": nominal_positions(scene, directions),
         "reference_count": scene.reference_count,
+        "is_scored_at_microphones": scene.is_scored_at_microphones,
     }

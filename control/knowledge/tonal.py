@@ -49,6 +49,8 @@ class Knowledge(NominalGeometry):
         Recordings from temporary microphones, for a controller that asked for them.
     survey
         `(frequencies, secondary_paths)`: Ĝ at several frequencies, for a controller that calibrates itself.
+    is_scored_at_microphones
+        Whether the region is only the error microphones.
     at_head_positions
         For a controller with `tracking`: the head's `poses`, and the whole `knowledge` at each.
     """

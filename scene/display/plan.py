@@ -13,7 +13,7 @@ from ..references.channels import reference_positions
 from ..regions.points import Points
 from ..regions.shapes import Region
 from ..regions.zones import Zones
-from ..sources.primary import NoiseSource, PlaneWave
+from ..sources.primary import NoiseSource, PlaneWave, WaveNoise
 from . import fitting, lettering
 
 if TYPE_CHECKING:
@@ -80,11 +80,11 @@ def noise_paths(scene: "Scene") -> Iterator[tuple[str, Array]]:
     """(name, [tail, head]) for each move of a source and each wave."""
     reach = 1.3 * np.linalg.norm(scene.loudspeakers.positions - scene.center, axis=1).max()
     for source in scene.noise:
-        if not isinstance(source, NoiseSource):
+        if isinstance(source, WaveNoise):
             name = "Plane wave" if isinstance(source, PlaneWave) else "Diffuse noise"
             ends = reach * np.array([[1.3], [1]])
             yield from ((name, scene.center + ends * each) for each in source.directions(scene.dimension))
-        elif source.motion is not None:
+        elif isinstance(source, NoiseSource) and source.motion is not None:
             yield "Move of a source", np.array([source.position, source.motion.to])
 
 

@@ -21,6 +21,7 @@ from ..base.values import immutable
 from ..readers.axes import layouts
 from ..readers.recording import SAME_POSITION
 from ..scene import Scene
+from ..sources.recorded import RecordedNoise
 from . import picking
 from .arguments import absolute_path, absolute_paths, given_data, in_order, name_or_positions
 from .data import MeasuredData, read_origin
@@ -335,22 +336,31 @@ class MeasuredAcoustics(Acoustics):
         self,
         *,
         loudspeakers: Sequence[int] | SupportsArray,
-        noise: int | Sequence[int] | SupportsArray,
+        noise: int | Sequence[int] | SupportsArray | RecordedNoise,
         microphones: Sequence[int] | SupportsArray,
-        scored: Sequence[int] | SupportsArray,
+        scored: Sequence[int] | SupportsArray | None = None,
         references: Sequence[int] | SupportsArray | None = None,
         snr_db: float | None = None,
     ) -> Scene:
         """A scene from the numbers of sources and of receivers, from 0 on. It needs no positions.
 
-        The `scored` receivers are its region, and no controller gets their signals.
+        The `scored` receivers are its region, and no controller gets their signals. Without them, it is scored at its
+        error microphones. The `noise` is some of the sources, or a `RecordedNoise`. The `references` are receivers,
+        unless the recording has references of its own, of which they then choose some.
         """
-        sources = {"loudspeakers": loudspeakers, "noise": noise}
-        receivers = {"microphones": microphones, "scored": scored}
-        if references is not None:
+        sources: dict[str, Any] = {"loudspeakers": loudspeakers}
+        receivers = {"microphones": microphones}
+        recorded = noise if isinstance(noise, RecordedNoise) else None
+        if recorded is None:
+            sources["noise"] = noise
+        if scored is not None:
+            receivers["scored"] = scored
+        if references is not None and recorded is not None and recorded.reference_count:
+            recorded = recorded.with_references(references)
+        elif references is not None:
             receivers["references"] = references
         picked = picking.by_channel(self.sources, sources) | picking.by_channel(self.receivers, receivers)
-        return picking.scene_at(self, picked, snr_db)
+        return picking.scene_at(self, picked, recorded, snr_db)
 
     @keeps_contract
     def contains(self, points: Array) -> Array:

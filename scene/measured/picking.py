@@ -14,6 +14,7 @@ from ..readers.recording import SAME_POSITION
 from ..regions.points import Points
 from ..scene import Scene
 from ..sources.primary import Noise, NoiseSource
+from ..sources.recorded import RecordedNoise
 from ..transducers.arrays import LoudspeakerArray, MicrophoneArray
 
 _FAR = 0.1  # m
@@ -37,6 +38,8 @@ def nearest_distinct(wanted: Array, measured: Array, kind: str) -> Array:
 
 def nearest_scene(wanted: Scene, measured: Acoustics, sources: Array, receivers: Array) -> Scene:
     """`sources` and `receivers` are the positions that `measured` has."""
+    if wanted.recorded_noise is not None:
+        raise ValueError("the scene has a RecordedNoise, whose receivers cannot be moved; use scene_by_channel")
     if len(wanted.point_sources) < len(wanted.noise):
         raise ValueError("the scene has plane waves, which cannot be measured; use NoiseSource")
     if wanted.dimension != receivers.shape[1]:
@@ -101,12 +104,14 @@ def by_channel(positions: Array, roles: Mapping[str, Any]) -> dict[str, Array]:
     return picked
 
 
-def scene_at(measured: Acoustics, picked: Mapping[str, Array], snr_db: float | None) -> Scene:
+def scene_at(
+    measured: Acoustics, picked: Mapping[str, Array], recorded: RecordedNoise | None, snr_db: float | None
+) -> Scene:
     return Scene(
-        Points(picked["scored"]),
+        Points(picked.get("scored", picked["microphones"])),
         MicrophoneArray(picked["microphones"], snr_db=snr_db),
         LoudspeakerArray(picked["loudspeakers"]),
-        [NoiseSource(position) for position in picked["noise"]],
+        recorded or [NoiseSource(position) for position in picked["noise"]],
         acoustics=measured,
         reference_microphones=MicrophoneArray(picked["references"], snr_db=snr_db) if "references" in picked else None,
     )

@@ -16,9 +16,10 @@ from ..references.channels import ConnectedSensor, SensedSignal, connected_senso
 from ..references.fir_design import sensor_filters
 from ..references.internal_model import LOOP_DELAY
 from ..references.lead import delayed, lead_of, longest_lead
-from ..sources.primary import NoiseSource
+from ..sources.primary import NoiseSource, WaveNoise
 from ..transducers.placed import Transducers, responses_between
 from .estimates import PathEstimate, estimated_spectra
+from .recorded import primary_responses
 from .rig import Rig
 from .transfer_functions import Receivers, rig_for_estimate, waves_at
 
@@ -70,11 +71,13 @@ class Responses:
         acoustics = self._acoustics
         rate = self._sample_rate
         positions = receivers.positions
+        if scene.recorded_noise is not None:
+            return delayed(primary_responses(scene.recorded_noise, positions), longest_lead(scene.references) * rate)
         lengths = []
         if scene.point_sources:
             lengths.append(self._length(acoustics, Transducers(self._placement), receivers))
         for source in scene.noise:
-            if not isinstance(source, NoiseSource):
+            if isinstance(source, WaveNoise):
                 travel = source.path_lengths(positions, scene.center).max() / acoustics.speed_of_sound
                 decay = receivers.ringing + (0.0 if _has_plain_waves(acoustics) else _SCATTERING)
                 lengths.append(max(int((travel + decay) * rate) + 2 * LEAD, FOLDED))
@@ -90,6 +93,9 @@ class Responses:
         """To the references before their sensor noise: from the noise signals, and then from the `sensed` inputs."""
         signal_count = self._scene.signal_count
         input_count = signal_count + len(sensed)
+        amplitudes = np.ones(input_count)
+        if (recorded := self._scene.recorded_noise) is not None:
+            amplitudes[:signal_count] = np.sqrt(recorded.powers)  # its signals have unit power, as all others do
         parts = []
         for number, sensor in enumerate(connected_sensors(self._scene)):
             microphones = self.rig.references[number]
@@ -100,7 +106,7 @@ class Responses:
                 own = {each.signal: signal_count + at for at, each in enumerate(sensed) if each.sensor == number}
                 columns = [own.get(signal, signal) for signal in sensor.signals]
                 wait = longest_lead(self._scene.references) - lead_of(sensor.sensor)
-                inputs = delayed(np.eye(input_count)[columns, :, None], wait * self._sample_rate)
+                inputs = delayed(np.diag(amplitudes)[columns, :, None], wait * self._sample_rate)
             else:
                 inputs = np.pad(self.primary(Receivers(microphones)), [(0, 0), (0, len(sensed)), (0, 0)])
             parts.append(self._through(sensor, inputs))
@@ -248,6 +254,7 @@ def _primary_responses(
         if isinstance(source, NoiseSource):
             response = _responses_to(acoustics, Transducers(next(positions)[None]), receivers, sample_rate, taps)
         else:
+            assert isinstance(source, WaveNoise)
             lengths = source.path_lengths(receivers.positions, scene.center)
             if lengths.min() < 0:
                 raise ValueError(

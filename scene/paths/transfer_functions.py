@@ -10,6 +10,7 @@ from ..base.checks import Array
 from ..references.channels import connected_sensors, noise_deviations, refuse_tonal_feedback_control
 from ..sources.primary import NoiseSource, WaveNoise
 from ..transducers.placed import Transducers, received_by, transfer_between
+from .recorded import refuse_tonal_use
 from .rig import Rig
 
 if TYPE_CHECKING:
@@ -94,6 +95,7 @@ class PrimaryFields:
     def __init__(
         self, scene: "Scene", acoustics: Acoustics, placements: Array, receivers: Receivers, frequencies: Array
     ) -> None:
+        refuse_tonal_use(scene)
         self._scene = scene
         self._acoustics = acoustics
         self._receivers = receivers
@@ -113,6 +115,7 @@ class PrimaryFields:
             if isinstance(source, NoiseSource):
                 field = self._transfer[frequency_index].T[next(point_sources)][..., None]
             else:
+                assert isinstance(source, WaveNoise)
                 frequency = self._frequencies[[frequency_index]]
                 field = waves_at(self._scene, self._acoustics, source, self._receivers, frequency)[0]
                 field = np.broadcast_to(field, index.shape[:-1] + field.shape)

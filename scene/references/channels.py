@@ -198,13 +198,14 @@ def _noise_ratio(sensor: ReferenceSensor, microphones: MicrophoneArray | None) -
 def _signals_of(sensor: ReferenceSensor, scene: "Scene") -> list[int]:
     """Diffuse noise is one source with many signals."""
     starts = np.cumsum([0, *(source.components for source in scene.noise)]).tolist()
-    if sensor.source is None:
-        return list(range(starts[-1]))
     # A subclass with its own __post_init__ may hold the index as it was given.
-    sources = np.ravel(sensor.source).tolist()
+    sources = range(len(scene.noise)) if sensor.source is None else np.ravel(sensor.source).tolist()
     for index in sources:
         checks.whole_number(f"the source of {type(sensor).__name__}", index, at_least=0, at_most=len(scene.noise) - 1)
-    return [signal for index in sources for signal in range(starts[index], starts[index + 1])]
+    signals = [starts[index] + each for index in sources for each in range(scene.noise[index].sensed_components)]
+    if not signals:
+        raise ValueError(f"references has a {type(sensor).__name__}, but the recording has no references to give it")
+    return signals
 
 
 def _relative_amplitudes(scene: "Scene") -> Array:

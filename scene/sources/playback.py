@@ -23,6 +23,7 @@ from ..base.sound_pressure_level import AUDIBLE_BAND
 from .audio_file import AudioFile, Recording
 from .coherence import MixedDraws
 from .primary import Noise
+from .recorded import RecordedChannel
 from .signals import CHUNK, BandNoise, Mix, Signal, Tones, blocks_of
 from .vehicles import EngineRunUp, RoadNoise
 
@@ -63,7 +64,7 @@ def playbacks(
 ) -> list[Playback]:
     """Sources without a signal play the `default`. `mixing` is the scene's `source_mixing`."""
     sources = [source for source in noise for _ in range(source.components)]
-    signals = [source.signal or default for source in sources]
+    signals = [signal for source in noise for signal in source.signals(default)]
     if is_coherent:
         signals = [_with_parts(each, _in_phase) for each in signals]
     else:
@@ -101,6 +102,8 @@ def _draws(index: int, mixing: Array | None, seed: int, trial: int) -> np.random
 
 def recorded_top(signal: Signal) -> float:
     """The highest frequency in Hz of any recording in it, or 0."""
+    if isinstance(signal, RecordedChannel):
+        return signal.highest_frequency
     return max((each._recording().top for each in _parts(signal) if isinstance(each, AudioFile)), default=0.0)
 
 

@@ -54,6 +54,20 @@ class Noise(Value, ABC):
         """The number of independent signals."""
         return 1
 
+    @property
+    def sensed_components(self) -> int:
+        """How many of those, from the first on, a reference sensor is attached to."""
+        return self.components
+
+    @property
+    def has_level(self) -> bool:
+        """Whether its pressures are in pascals."""
+        return self.level_db is not None
+
+    def signals(self, default: Signal) -> list[Signal]:
+        """One for each component. Without a `signal` of its own, it plays the `default`."""
+        return [self.signal or default] * self.components
+
     @abstractmethod
     def nominal_direction(self, center: Array) -> Array:
         """The unit vector from `center` towards the source, or zeros if there is no such direction."""
