@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.signal
+from sounds import Samples
 
 from quietzone import scene as qs
 
@@ -23,6 +24,7 @@ class Rig(NamedTuple):
     references: np.ndarray
     disturbances: np.ndarray
     sample_rate: int
+    signals: np.ndarray  # of the sources
 
     def noise(self, **options):
         return qs.RecordedNoise(self.references, self.disturbances, self.sample_rate, **options)
@@ -32,13 +34,14 @@ class Rig(NamedTuple):
         return self.paths.scene_by_channel(noise=noise or self.noise(), **channels | options)
 
 
-def simulated():
-    """The scene that was recorded."""
+def simulated(rig):
+    """The scene that was recorded, with the same signals, for runs at 2 kHz."""
+    signals = scipy.signal.resample_poly(rig.signals, 2000, rig.sample_rate, window=("kaiser", 10))
     return qs.Scene(
         qs.Points(EARS),
         qs.MicrophoneArray(MICROPHONES),
         qs.LoudspeakerArray(LOUDSPEAKERS),
-        [qs.NoiseSource(each, signal=qs.BandNoise(*BAND)) for each in SOURCES],
+        [qs.NoiseSource(at, signal=Samples(each)) for at, each in zip(SOURCES, signals.T, strict=True)],
         acoustics=ROOM,
         references=qs.DirectReference(snr_db=SNR_DB),
     )
@@ -63,4 +66,4 @@ def recorded(sample_rate=2000, duration=12, has_positions=True):
     responses = ROOM.impulse_responses(LOUDSPEAKERS, RECEIVERS, sample_rate=4000)
     layout = (LOUDSPEAKERS, RECEIVERS) if has_positions else (3, 6)
     paths = qs.MeasuredAcoustics(responses, *layout, 4000, latency=0)
-    return Rig(paths, (signals + hiss)[-count:], disturbances[-count:], sample_rate)
+    return Rig(paths, (signals + hiss)[-count:], disturbances[-count:], sample_rate, signals[-count:])

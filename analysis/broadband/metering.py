@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...scene.base.checks import Array
+from ...scene.references.channels import connected_sensors
 from .experiment import BroadbandExperiment
 from .spectrum import Spectrum, SpectrumAnalyser
 from .stages import joined
@@ -42,8 +43,9 @@ class HighPass:
     def __init__(self, experiment: BroadbandExperiment, channels: int) -> None:
         self._sections = None
         lowest = experiment.scored_band[0]
-        may_reach_below = experiment.has_sensors or any(each.lowest_frequency < lowest for each in experiment.signals)
-        if lowest > 0 and may_reach_below:
+        has_low_signals = any(each.lowest_frequency < lowest for each in experiment.signals)
+        has_sensor_noise = any(each.noise_ratio for each in connected_sensors(experiment.scene))
+        if lowest > 0 and (has_low_signals or has_sensor_noise or experiment.has_sensors):
             from scipy.signal import cheby2
 
             self._sections = cheby2(

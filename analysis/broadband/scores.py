@@ -84,6 +84,7 @@ def _bound(experiment: BroadbandExperiment, stage: Stage, uncontrolled: Uncontro
         taps=experiment.taps,
         latency=experiment.latency_samples,
         run_work=_run_work(experiment),
+        lowest=experiment.scored_band[0] / experiment.rate,
     )
     if uncontrolled.upper is None:
         return bound

@@ -60,12 +60,14 @@ def causal_bound(
     taps: int,
     latency: int,
     run_work: float = 0.0,
+    lowest: float = 0.0,
 ) -> float:
     """In dB, for the stretch `signals` (sample, signal), faded in and out. NaN if it would take too long.
 
     `primary` is (channel, signal, tap) and `secondary` is (channel, loudspeaker, tap), where `primary` may have more
     channels. `mixing` is (reference, signal, tap). `reference_noise` is the power of the white noise in each reference.
-    `run_work` is the number of operations in the run that is scored, which the bound may take too.
+    `run_work` is the number of operations in the run that is scored, which the bound may take too. The references'
+    noise does not count below `lowest`, in units of the sample rate, since the scores leave infrasound out.
     """
     cost = cost_of(primary, secondary, mixing, len(signals), taps=taps, latency=latency, run_work=run_work)
     if not cost.is_affordable:
@@ -85,7 +87,8 @@ def causal_bound(
         noise_energy = noise_energy * gains**2
 
         reference_spectra = _cross_spectra(delayed_references, delayed_references, size)
-        reference_spectra += np.diag(noise_energy)
+        is_scored = np.fft.rfftfreq(size) >= lowest
+        reference_spectra[is_scored] += np.diag(noise_energy)
         path = np.ascontiguousarray(np.moveaxis(np.fft.rfft(secondary, size), -1, 0))
         adjoint = path.conj().swapaxes(1, 2)
         gram = adjoint @ path
@@ -101,7 +104,7 @@ def causal_bound(
         # The filter is scored directly, since a difference of energies would magnify the solver's rounding.
         residual = disturbance  # in place, to save memory
         residual[:, :channels] += _convolved(secondary, _convolved(np.moveaxis(wiener, 0, -1), delayed_references))
-        wiener_spectra = np.fft.rfft(wiener, size, axis=0)
+        wiener_spectra = np.fft.rfft(wiener, size, axis=0) * is_scored[:, None, None]
         noise_gains = np.fft.irfft(np.einsum("flr,flr->fr", wiener_spectra.conj(), gram @ wiener_spectra), axis=0)[0]
         return float(decibels(np.vdot(residual, residual) + noise_energy @ noise_gains, np.array(before)))
 

@@ -63,10 +63,24 @@ def test_the_result_is_what_the_final_filter_does_to_the_raw_recording():
 def test_a_scene_and_its_own_recording_agree(sample_rate):
     methods = MPC | GEOMETRIC | REMOTE | {"lms": qc.FxLMSControl()}
     methods["virtual"] = qc.LearnedKernelControl(virtual_microphones="auto")
-    direct = run(recordings.simulated(), methods, duration=12)
+    direct = run(recordings.simulated(recorded(sample_rate)), methods, duration=12)
     found = run(recorded(sample_rate).scene(scored=[4, 5]), methods)
     assert levels(found) == pytest.approx(levels(direct), abs=1)
     assert found.causal_bound.item() == pytest.approx(direct.causal_bound.item(), abs=1)
+
+
+def test_infrasound_from_the_references_noise_is_not_scored():
+    """A path that is 30 dB louder below 15 Hz changes neither the score nor the bound."""
+    low_pass = scipy.signal.firwin(801, 8, window=("kaiser", 9), fs=2000)
+    responses = np.zeros((1, 2, 801))
+    responses[0, 0, 12] = responses[0, 1, 4] = 1
+    found = []
+    for boost in (0, 30):
+        paths = qs.MeasuredAcoustics(responses + [[0], [boost]] * low_pass, 2, 1, 2000, latency=0)
+        scene = paths.scene_by_channel(loudspeakers=[1], noise=0, microphones=[0])
+        results = run(scene.replace(references=qs.DirectReference(snr_db=20)), taps=16, duration=6)
+        found.append([levels(results).item(), results.causal_bound.item()])
+    assert found[1] == pytest.approx(found[0], abs=0.3)
 
 
 def test_controllers_without_geometry_need_no_positions():
