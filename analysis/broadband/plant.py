@@ -14,6 +14,7 @@ from ...scene.base.convolution import Convolver
 from ...scene.base.randomness import keyed_generator
 from ...scene.references.channels import connected_sensors, internal_model_channels
 from ...scene.references.internal_model import LOOP_DELAY
+from ...scene.sources.playback import Playback
 from ...scene.sources.signals import blocks_of
 from .channels import MICROPHONES
 from .experiment import BroadbandExperiment
@@ -76,7 +77,7 @@ class Stride(NamedTuple):
     inputs: Array  # of the reference paths: the signals, and then what sensors such as tachometers make themselves
     references: Array
     upper: Array  # at the experiment's `audio_rate`: what `signals` lack, if the control rate is lower
-    whole: Array  # at the `audio_rate`
+    whole: Array  # at the `audio_rate`; like `upper`, it has the inputs of `Stage.wideband_primary`
 
 
 class Sources:
@@ -88,15 +89,10 @@ class Sources:
         rate = experiment.sample_rate
         generator = partial(keyed_generator, experiment.seed, trial=trial)
         playbacks = experiment.playbacks(trial)
-        oversampling = experiment.oversampling
         if scene.recorded_noise is None:
-            chunks_of_each = (each.chunks(rate, oversampling) for each in playbacks)
-            self._signals = [_in_strides(experiment, chunks, oversampling) for chunks in chunks_of_each]
+            self._bands = _played_bands(experiment, playbacks)
         else:
-            self._signals = [_read_ahead(recorded_bands(experiment, scene.recorded_noise))]
-        self._gains = np.ones(len(signals))
-        if scene.has_levels:  # a source's level is that of a signal of unit power
-            self._gains = np.array([(each.power or 1) ** -0.5 for each in signals])
+            self._bands = _read_ahead(recorded_bands(experiment, scene.recorded_noise))
 
         self._sensors = connected_sensors(scene)
         self._sensed = []
@@ -126,8 +122,7 @@ class Sources:
         return powers
 
     def next_stride(self) -> Stride:
-        bands = zip(*map(next, self._signals), strict=True)
-        signals, upper, whole, sampled = (np.column_stack(band) * self._gains for band in bands)
+        signals, upper, whole, sampled = next(self._bands)
         sensed = [next(stream) for stream in self._sensed]
         inputs = np.column_stack([signals, *(each.lower for each in sensed)])
         clean = self._to_references(np.column_stack([sampled, *(each.sampled for each in sensed)]))
@@ -136,6 +131,17 @@ class Sources:
         if self._internal_model is not None:
             references[:, self._internal_model.channels] = self._internal_model(signals)
         return Stride(signals, inputs, references, upper, whole)
+
+
+def _played_bands(experiment: BroadbandExperiment, playbacks: list[Playback]) -> Iterator[Bands]:
+    """Of each stride, as (sample, signal)."""
+    rate, oversampling = experiment.sample_rate, experiment.oversampling
+    streams = [_in_strides(experiment, each.chunks(rate, oversampling), oversampling) for each in playbacks]
+    gains = np.ones(len(playbacks))
+    if experiment.scene.has_levels:  # a source's level is that of a signal of unit power
+        gains = np.array([(each.power or 1) ** -0.5 for each in experiment.signals])
+    by_band = (zip(*strides, strict=True) for strides in zip(*streams, strict=True))
+    return (Bands(*(np.column_stack(band) * gains for band in bands)) for bands in by_band)
 
 
 def _checked_chunks(chunks: Iterator[Array], sensor: ReferenceSensor) -> Iterator[Array]:
@@ -158,7 +164,7 @@ def _in_strides(experiment: BroadbandExperiment, chunks: Iterator[Array], oversa
 
 def _read_ahead(stream: Iterator[Bands]) -> Iterator[Bands]:
     """Reading one stride ahead shows a bad signal before the long set-up of a run."""
-    return chain([next(stream)], stream)
+    return chain(iter([next(stream)]), stream)
 
 
 def filter_of(responses: Array, block_size: int) -> Filter:

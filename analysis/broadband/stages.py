@@ -64,8 +64,9 @@ class Stage:
     def wideband_primary(self, receivers: Receivers, sample_rate: float) -> Array:
         """The primary paths at a rate that may be higher than the control rate, or than the model allows."""
         experiment = self._experiment
-        if experiment.scene.recorded_noise is not None:
-            return experiment.responses(self._trial, sample_rate=sample_rate).primary(receivers)
+        if (recorded := experiment.scene.recorded_noise) is not None:
+            paths = experiment.responses(self._trial, sample_rate=sample_rate).primary(receivers)
+            return paths[:, recorded.reference_count :]  # at such rates the references would only take memory
         modelled = modelled_rate(experiment.scene.acoustics_at(self._iteration), experiment.sample_rate, sample_rate)
         responses = experiment.responses(self._trial, iteration=self._iteration, sample_rate=modelled)
         return extended(responses.primary(receivers), modelled, sample_rate)
