@@ -9,7 +9,6 @@ import pytest
 from advice import HIGH_EFFORT, LOUDER, UNDETERMINED, allow
 
 from quietzone.analysis import load, summary
-from quietzone.scenarios.cli import main
 
 RELEASES = sorted(Path(__file__).parent.glob("release_*"))
 FIRST, LATEST = RELEASES[0], RELEASES[-1]
@@ -85,19 +84,21 @@ def test_the_latest_release_has_the_scenarios_of_all():
         assert file.read_bytes() == (LATEST / "scenarios" / file.name).read_bytes()
 
 
-@allow(LOUDER, HIGH_EFFORT, UNDETERMINED)
-@pytest.mark.filterwarnings("ignore:a scatterer covers")  # the released headrest's zones stay where its head moves
+def marks_of(name):
+    """The run of a scenario may be shared with the test of the built-in one, so it allows no more warnings."""
+    marks = [] if name == "koyama2021" else [pytest.mark.slow]
+    if name == "headrest":  # the released one's zones stay where its head moves
+        marks.append(pytest.mark.filterwarnings("ignore:a scatterer covers"))
+    return marks if name == "layout" else [*marks, allow(LOUDER, HIGH_EFFORT, UNDETERMINED)]
+
+
 @pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(file.stem, marks=() if file.stem == "koyama2021" else pytest.mark.slow)
-        for file in sorted((LATEST / "scenarios").glob("*.py"))
-    ],
+    "name", [pytest.param(file.stem, marks=marks_of(file.stem)) for file in sorted((LATEST / "scenarios").glob("*.py"))]
 )
-def test_copied_scenarios_run_and_give_the_released_numbers(name, tmp_path):
-    assert main(["run", str(LATEST / "scenarios" / f"{name}.py"), "--out", str(tmp_path)]) == 0
+def test_copied_scenarios_run_and_give_the_released_numbers(name, scenario_output):
+    folder = scenario_output(LATEST / "scenarios" / f"{name}.py")
     # Without its Leq, a broadband result is summed up as the releases did it.
-    tables = {file.stem: summary(load(file).drop_vars("leq_end", errors="ignore")) for file in tmp_path.glob("*.nc")}
+    tables = {file.stem: summary(load(file).drop_vars("leq_end", errors="ignore")) for file in folder.glob("*.nc")}
     assert tables
     latest, first = (json.loads((release / "levels.json").read_text()) for release in (LATEST, FIRST))
     for stem, table in tables.items():
