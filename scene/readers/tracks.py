@@ -12,6 +12,7 @@ from ..base import checks
 from ..base.checks import Array
 from ..base.files import readable_file
 from ..base.known_data import KnownData
+from ..base.progress import phase
 from ..base.progress_bar import progress_bar
 from .audio import open_audio
 from .recording import reading
@@ -210,7 +211,7 @@ class Tracks:
         steps = []
         origin = None
         done = 0
-        with progress_bar(self.frames, "sample", is_shown=True, delay=_QUIET_SECONDS) as bar:
+        with progress_bar(self.frames, "sample", is_shown=True, delay=_QUIET_SECONDS) as bar, phase("checking"):
             for block in self._raw_blocks():
                 _refuse_non_finite(name, block, done)
                 digest.update(block.astype("<f8", copy=False).data)
