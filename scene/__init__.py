@@ -11,6 +11,7 @@ from .base.notices import SceneWarning
 from .changes import RoomChange
 from .measured.acoustics import MeasuredAcoustics
 from .measured.sofa_export import export_sofa
+from .measured.sweeps.writing import write_sweeps
 from .paths.estimates import AdditivePathError, ExactPath, GainPhaseError, ModelledPath
 from .paths.feedback import Feedback
 from .references.accelerometers import Accelerometers
@@ -93,4 +94,5 @@ __all__ = [
     "WithScatterers",
     "Zones",
     "export_sofa",
+    "write_sweeps",
 ]

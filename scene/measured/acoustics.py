@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Literal, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypedDict, Unpack
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..acoustics.model import SAME_FREQUENCY, Acoustics
-from ..acoustics.sampling import FOLDED, LEAD, fold_precursor, pulse, resample_responses, spectrum_at
+from ..acoustics.sampling import FOLDED, LEAD, USABLE_BAND, fold_precursor, pulse, resample_responses, spectrum_at
 from ..base import checks
 from ..base.annotations import Checked, Numbers, Positions, Rows, SupportsArray, default
 from ..base.channel_numbers import are_channel_numbers
@@ -26,6 +26,10 @@ from . import picking
 from .arguments import absolute_path, absolute_paths, given_data, in_order, name_or_positions
 from .data import MeasuredData, read_origin
 from .inspection import runs_backwards
+from .from_sweeps import Sound, data_from_sweeps
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _SAMPLES_AT_ONCE = 2**22
 _NOTABLE_LATENCY = 0.002  # s; less could be an error in the positions
@@ -226,6 +230,58 @@ class MeasuredAcoustics(Acoustics):
         )
 
     @classmethod
+    def from_sweeps(
+        cls,
+        takes: Sound | Sequence[Sound],
+        excitation: Sound | Sequence[Sound],
+        *,
+        sources: Positions | int,
+        receivers: Positions | int,
+        sample_rate: float | None = None,
+        loopback: int | None = None,
+        **options: Unpack[MeasuredOptions],
+    ) -> Self:
+        """The paths from recordings of an excitation, by regularised deconvolution. `quality` says how good they are.
+
+        Parameters
+        ----------
+        takes
+            One recording for each source, or a single one in which the sources play in turn. Each is an audio file,
+            a (time, channel) array or a pyfar Signal, with a channel for each receiver.
+        excitation
+            What was played, likewise: a sweep, an MLS or noise, with any silence and repeats. It is mono, or has a
+            channel for each source, as from `write_sweeps`. A list has one for each take.
+        sources, receivers
+            Positions or counts.
+        sample_rate
+            In Hz, for arrays.
+        loopback
+            The channel of the takes, from 0 on, that was wired to an output. It sets time 0, and not the gain.
+            Without it, the distances set time 0, or `latency` in seconds if the takes start with the excitation.
+        """
+        measured = cls._holding(data_from_sweeps(takes, excitation, sources, receivers, sample_rate, loopback, options), options)
+        for finding in measured.responses.recording.quality.warnings:
+            warn(finding)
+        return measured
+
+    @property
+    def quality(self) -> "xr.Dataset":
+        """Of paths from sweeps: `snr`, `distortion`, `clipped` and `dead` for each path, and more for each source.
+
+        Its attribute `findings` says in words what was wrong, what was corrected and what could not be known.
+        """
+        quality = self.responses.recording.quality
+        if quality is None:
+            raise AttributeError("only paths from from_sweeps have a quality, as it is judged from the recordings")
+        return quality.dataset()
+
+    @property
+    def _excited_band(self) -> tuple[float, float]:
+        """In Hz. A result that is only looked at does not open the measurements to find out."""
+        quality = self.responses.recording.quality if self.responses.is_open else None
+        return (0.0, math.inf) if quality is None else quality.band
+
+    @classmethod
     def _from(cls, kind: str, path: Any, reader_options: dict[str, Any], options: MeasuredOptions) -> Self:
         origin = {"format": kind, "path": path, "options": reader_options}
         return cls._holding(MeasuredData(*read_origin(origin), origin), options)
@@ -283,7 +339,8 @@ class MeasuredAcoustics(Acoustics):
     @property
     def valid_band(self) -> tuple[float, float]:
         if self.frequencies is None:
-            return 0.0, math.nextafter(self.sample_rate / 2, 0)
+            lowest, highest = self._excited_band
+            return lowest, min(highest, math.nextafter(self.sample_rate / 2, 0))
         return self.frequencies.min() * (1 - 2 * SAME_FREQUENCY), self.frequencies.max() * (1 + 2 * SAME_FREQUENCY)
 
     @property
@@ -300,7 +357,7 @@ class MeasuredAcoustics(Acoustics):
 
     @property
     def checksum(self) -> str:
-        """The SHA-256 of the responses, their positions and their sample rate."""
+        """The SHA-256 of the responses, or of the sweeps that gave them, with their positions and their sample rate."""
         return self.responses.checksum
 
     def _settings(self) -> dict[str, Any]:
@@ -382,11 +439,24 @@ class MeasuredAcoustics(Acoustics):
                 f"frequencies contains {frequencies.max():g} Hz, at or above the Nyquist frequency of the "
                 f"measurements; give frequencies below {self.sample_rate / 2:g} Hz"
             )
+        lowest, highest = self._excited_band
+        is_outside = (frequencies < lowest) | (frequencies > highest)
+        if is_outside.any():
+            raise ValueError(
+                f"{frequencies[is_outside][0]:g} Hz is outside the band of the excitation, {lowest:.1f} to "
+                f"{highest:.1f} Hz, so the paths are unknown there; stay within it, or measure with a wider sweep"
+            )
         super().check_frequencies(frequencies)
 
     def check_band(self, lowest: float, highest: float) -> None:
         """Resampled responses are silent above the band of the measurements, so any band will do."""
         self._refuse_transfer_functions("the time domain needs")
+        bottom, top = self._excited_band
+        if lowest < bottom or min(highest, USABLE_BAND * self.sample_rate) > top:
+            warn(
+                f"the sound spans {lowest:g} to {highest:g} Hz, but the paths are known only in the band of the "
+                f"excitation, {bottom:.1f} to {top:.1f} Hz; keep the noise within it, or measure with a wider sweep"
+            )
 
     def _frequency_indices(self, frequencies: Array) -> Array:
         known = np.asarray(self.frequencies)

@@ -14,6 +14,7 @@ from ..readers.meshrir import read_meshrir
 from ..readers.recording import Recording
 from ..readers.sofa import read_sofa
 from .inspection import Findings, inspect_responses
+from .sweeps.reader import read_sweeps
 
 _READERS: dict[str, Callable[..., Recording]] = {
     "sofa": read_sofa,
@@ -78,4 +79,6 @@ class MeasuredData:
 
 
 def read_origin(origin: dict[str, Any]) -> tuple[Recording, str]:
+    if origin["format"] == "sweeps":
+        return read_sweeps(origin["path"], **origin["options"])
     return _READERS[origin["format"]](origin["path"], **origin["options"]).checked(str(origin["path"]))

@@ -30,6 +30,7 @@ class Recording(NamedTuple):
     sample_rate: float
     delays: Array | None = None  # (receiver, source) in samples; NaN for a pair that was not measured
     frequencies: Array | None = None
+    quality: Any = None  # of a measurement by sweeps
 
     @property
     def has_positions(self) -> bool:

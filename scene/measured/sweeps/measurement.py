@@ -1,0 +1,290 @@
+"""The steps for each run of a take: correct the clock, set time 0, and deconvolve each path."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...base.checks import Array
+from .deconvolution import Arrival, Deconvolver, Path
+from .drift import drift_of_loopback, drift_of_repeats, early_responses, shift_between, whole_repeats
+from .excitation import Drive, Stimulus
+from .locating import Run, not_found
+from .playback import Playback, averaged, spectrum_of
+from .quality import Quality, clipped_samples, paths_text
+from .spectra import advanced
+from .tracks import Track
+
+_LONGEST_DECAY = 8.0  # s after a stimulus; that of a cathedral
+_SEARCHED = 0.2  # s to either side of the strongest arrival, for those at the other receivers: 70 m
+_GUARD = 0.002  # s before time 0 at which a period starts, for the ringing of the converters
+_MOST_MISSING = 0.1  # of a stimulus, at the ends of a take; a sound card's latency may cut off that much
+_DRIFT_PASSES = 2  # the first estimate is made on responses that the drift has smeared
+_FILLING_PASSES = 8  # each shrinks the error by about the share of the period that is missing
+_LOOPBACK_COMPACTNESS = 0.7  # a cable is near 1, and a loudspeaker in a room far below
+_LEAD = 0.001  # s kept before the earliest onset, where time 0 is unknown
+_LEAD_CYCLES = 2  # and at least this many periods of the highest frequency
+_AGREEMENT = 0.001  # s, between the latencies that two distances imply: 34 cm
+_EARLY = 0.01  # of a path's energy, before time 0
+_DISPERSION = 0.05  # s; no room delays its octave bands so differently, but the wrong sweep does
+_DIFFERENT = 0.1  # of their energy, between two plays that cannot be of the same source
+_FULL_SCALE = 0.999
+
+
+@dataclass
+class Measurement:
+    """What all takes share. It gathers `responses` by (receiver, source), and their `quality`."""
+
+    rate: float
+    channels: list[int]  # of the receivers, in a take
+    loopback: int | None
+    travel_times: Array | None  # (receiver, source) in samples
+    latency: int | None  # samples, if the takes are known to start with the excitation
+    taps: int | None
+    quality: Quality
+
+    def __post_init__(self) -> None:
+        self.responses: dict[tuple[int, int], Array] = {}
+
+    def add(self, take: Track, runs: list[Run], excitation: str) -> None:
+        sounding = [run.offset + start for run in runs for drive in run.drives.values() for start in drive.starts]
+        placed = [self._playbacks(take, run, np.array(sounding)) for run in runs]
+        if len(runs) > 1 and runs[0].drives.keys() == runs[1].drives.keys():
+            placed = [self._best_of_one_source(placed)]
+        for playbacks in placed:
+            playbacks = self._on_one_clock(playbacks)
+            for source, playback in self._timed(playbacks, excitation).items():
+                self._add_source(source, playback, excitation)
+
+    def _playbacks(self, take: Track, run: Run, sounding: Array) -> dict[int, Playback]:
+        """With periods that start somewhat before the sound arrives. `sounding` has the starts of all plays."""
+        playbacks = {}
+        for source, drive in run.drives.items():
+            start = run.offset + drive.start
+            length = len(drive.stimulus)
+            missing = max(-start - (drive.count - 1) * drive.period, start + length - take.frames)
+            if missing > _MOST_MISSING * length:
+                raise ValueError(
+                    f"{take.name} lacks {missing / self.rate:.2g} s of the excitation of source {source}; "
+                    "start recording before it plays, and go on until its sound has died away"
+                )
+            size = drive.period
+            if drive.count == 1:
+                # Noise needs room for its decay even where that was not recorded.
+                end = take.frames if drive.stimulus.is_sweep else max(take.frames, start + 2 * length)
+                end = sounding[sounding > start].min(initial=end)
+                size = int(np.clip(end - start, length, length + _LONGEST_DECAY * self.rate))
+            playbacks[source] = Playback(take, drive, run.offset, 0.0, size)
+        return playbacks
+
+    def _for_search(self, playback: Playback) -> tuple[Playback, Deconvolver, int]:
+        """Periods that start earlier, their deconvolver, and the sample in them at which the sound is expected."""
+        lead = min(round(_SEARCHED * self.rate), playback.size // 4)
+        size = playback.size
+        if playback.drive.count == 1:
+            size = max(size, len(playback.drive.stimulus) + lead)
+        earlier = replace(playback, offset=playback.offset - lead * (1 + playback.drift), size=size)
+        return earlier, Deconvolver(playback.drive.stimulus, size, self.rate), lead
+
+    def _best_of_one_source(self, placed: list[dict[int, Playback]]) -> dict[int, Playback]:
+        """Of plays at uneven intervals, the run with the most repeats. They must all be of the same source."""
+        source = next(iter(placed[0]))
+        size = min(each[source].size for each in placed)
+        compared = []
+        for each in placed:
+            once = replace(each[source], drive=replace(each[source].drive, count=1), size=size)
+            earlier, deconvolver, lead = self._for_search(once)
+            compared.append(early_responses(earlier, deconvolver, self.channels, lead, self.rate)[0])
+        take = placed[0][source].take
+        if any(shift_between(compared[0], other, size)[1] > _DIFFERENT for other in compared[1:]):
+            raise _several_sources(take, len(placed))
+        self.quality.note(
+            f"{take.name} holds the excitation {len(placed)} times, with pauses of unknown length, and one was used; "
+            "to average repeats, put them into the excitation"
+        )
+        return max(placed, key=lambda each: each[source].drive.count)
+
+    def _on_one_clock(self, playbacks: dict[int, Playback]) -> dict[int, Playback]:
+        for _ in range(_DRIFT_PASSES):
+            estimates = [each for each in map(self._remaining_drift, playbacks.values()) if each is not None]
+            if not estimates:
+                return playbacks
+            remaining = float(np.median([each for each in estimates if each] or [0]))
+            # The middle of the run stays where it was found.
+            middle = np.mean([each.drive.starts.mean() for each in playbacks.values()])
+            playbacks = {
+                source: replace(each, drift=each.drift + remaining, offset=each.offset - remaining * middle)
+                for source, each in playbacks.items()
+            }
+            if not remaining:
+                break
+        for source, playback in playbacks.items():
+            self.quality.drift[source] = 1e6 * playback.drift
+        return playbacks
+
+    def _remaining_drift(self, playback: Playback) -> float | None:
+        if playback.drive.count == 1 and self.loopback is None:
+            return None
+        earlier, deconvolver, lead = self._for_search(playback)
+        has_loopback = self.loopback is not None and self._arrivals(playback, [self.loopback])[0] is not None
+        channels = [self.loopback] if self.loopback is not None and has_loopback else self.channels
+        drift = drift_of_repeats(earlier, deconvolver, channels, lead, self.rate)
+        return drift_of_loopback(earlier, channels[0], lead) if drift is None and has_loopback else drift
+
+    def _arrivals(self, playback: Playback, channels: list[int]) -> list[Arrival | None]:
+        """In samples after the playback's offset."""
+        earlier, deconvolver, lead = self._for_search(playback)
+        arrivals = []
+        for periods, _ in earlier.periods(channels):
+            spectrum = advanced(spectrum_of(averaged(periods)), earlier.size, earlier.fraction + lead)
+            arrivals.append(deconvolver.arrival(spectrum, 0, lead))
+        return arrivals
+
+    def _timed(self, playbacks: dict[int, Playback], excitation: str) -> dict[int, Playback]:
+        """With the offset at time 0, the moment at which the source emits."""
+        first = next(iter(playbacks.values()))
+        if self.loopback is not None:
+            timing, shift = "loopback", self._loopback_arrival(playbacks, self.loopback)
+        elif self.latency is not None:
+            timing, shift = "given", self._given_latency(first, self.latency)
+        else:
+            arrivals = {
+                (receiver, source): arrival
+                for source, playback in playbacks.items()
+                for receiver, arrival in enumerate(self._arrivals(playback, self.channels))
+                if arrival is not None
+            }
+            if not arrivals:
+                raise not_found(first.take, excitation)
+            if self.travel_times is not None:
+                excess = [arrival.direct - self.travel_times[path] for path, arrival in arrivals.items()]
+                timing, shift = "distances", self._shared_excess(np.array(excess), first.take)
+            else:
+                lead = max(_LEAD * self.rate, _LEAD_CYCLES / first.drive.stimulus.band[1])
+                onset = first.offset + min(arrival.onset for arrival in arrivals.values())
+                timing, shift = "unknown", math.floor(onset - lead) - first.offset
+        for source in playbacks:
+            self.quality.timing[source] = timing
+            self.quality.latency[source] = (first.offset + shift) / self.rate
+        return {source: replace(each, offset=each.offset + shift) for source, each in playbacks.items()}
+
+    def _given_latency(self, playback: Playback, latency: int) -> float:
+        wait = playback.offset - latency
+        if not -_LEAD * self.rate - playback.size / 64 < wait < playback.size / 2:
+            raise ValueError(
+                f"latency is {latency / self.rate:g} s, but the sound in {playback.take.name} comes "
+                f"{playback.offset / self.rate:.3g} s later than in the excitation; leave latency= out, unless every "
+                "take starts at the moment at which the excitation does"
+            )
+        return -wait
+
+    def _loopback_arrival(self, playbacks: dict[int, Playback], channel: int) -> float:
+        """One source's signal in the loopback is enough to time a whole run."""
+        arrivals = [self._arrivals(playback, [channel])[0] for playback in playbacks.values()]
+        best = max(filter(None, arrivals), key=lambda each: each.compactness, default=None)
+        name = next(iter(playbacks.values())).take.name
+        remedy = "give the number of the channel that is wired to an output, counted from 0, or leave loopback= out"
+        if best is None:
+            raise ValueError(f"the loopback, channel {channel} of {name}, does not hold the excitation; {remedy}")
+        if best.compactness < _LOOPBACK_COMPACTNESS:
+            self.quality.warn(
+                f"timing: the loopback, channel {channel} of {name}, is no plain copy of the excitation, so time 0 "
+                f"may be wrong; {remedy}"
+            )
+        return best.peak
+
+    def _shared_excess(self, excess: Array, take: Track) -> float:
+        """The delay that the distances do not explain. A reflection taken for the direct sound can only add to it."""
+        agrees = np.abs(excess[:, None] - excess) <= _AGREEMENT * self.rate
+        support = agrees.sum(axis=1)
+        earliest = np.where(support >= support.max() / 2, excess, np.inf).argmin()
+        if support[earliest] <= len(excess) / 2:
+            self.quality.warn(
+                f"timing: the arrivals in {take.name} disagree with the distances by up to "
+                f"{1000 * np.ptp(excess) / self.rate:.2g} ms, so time 0 is uncertain; check the positions and the "
+                "order of the channels, or record a loopback and give loopback="
+            )
+        return float(np.median(excess[agrees[earliest]]))
+
+    def _add_source(self, source: int, playback: Playback, excitation: str) -> None:
+        drive = playback.drive
+        guard = min(round(_GUARD * self.rate), (playback.size - len(drive.stimulus)) // 2)
+        playback = replace(playback, offset=playback.offset - guard * (1 + playback.drift))
+        deconvolver = Deconvolver(drive.stimulus, playback.size, self.rate)
+        quality = self.quality
+        quality.repeats[source] = len(whole_repeats(playback, guard))
+        is_binary = clipped_samples(drive.stimulus.samples) > len(drive.stimulus) / 2
+        paths = {}
+        for receiver, (periods, samples) in enumerate(playback.periods(self.channels)):
+            path = self._path(deconvolver, drive, periods, guard + playback.fraction)
+            if path is None:
+                quality.dead[receiver, source] = True
+                continue
+            paths[receiver] = path
+            self.responses[receiver, source] = path.response
+            quality.snr[receiver, source] = 10 * np.log10(path.snr)
+            quality.distortion[receiver, source] = 10 * np.log10(path.distortion)
+            # An MLS has only two values, so that its samples pile up without any clipping.
+            if not is_binary or _FULL_SCALE <= np.abs(samples).max() <= 1:
+                quality.clipped[receiver, source] = clipped_samples(samples)
+        if paths and min(path.dispersion for path in paths.values()) > _DISPERSION * self.rate:
+            raise not_found(playback.take, excitation)
+        self._judge(source, playback, paths, guard)
+
+    def _path(self, deconvolver: Deconvolver, drive: Drive, periods: Array, time_zero: float) -> Path | None:
+        size = deconvolver.size
+
+        def solved(period: Array) -> Path | None:
+            return deconvolver.path(advanced(spectrum_of(period), size, time_zero), self.taps)
+
+        period = averaged(periods)
+        path = solved(period) if np.nanmax(period) > np.nanmin(period) else None
+        if path is None:
+            return None
+        if drive.count > 1 and len(path.response) > size - len(drive.stimulus):
+            # Each decay runs into the next repeat. That is right for a periodic signal, but the first has none in it.
+            period = averaged(periods, skipped=size)
+            path = solved(period)
+        is_missing = np.isnan(period)
+        if is_missing.any() and not drive.stimulus.is_sweep:
+            # Noise plays all frequencies all the time, so the part that was recorded tells what the rest would be.
+            for _ in range(_FILLING_PASSES):
+                if path is not None:
+                    predicted = np.roll(deconvolver.played(path.response), round(time_zero))
+                    path = solved(np.where(is_missing, predicted + np.nanmean(period - predicted), period))
+        return path
+
+    def _judge(self, source: int, playback: Playback, paths: dict[int, Path], guard: int) -> None:
+        """What the paths of one source show about the take: their band, and whether they are whole."""
+        stimulus = playback.drive.stimulus
+        name = playback.take.name
+        low, high = stimulus.band
+        if stimulus.is_sweep and playback.drive.count == 1 and paths:
+            # A frequency is measured only if its sound, which arrives later, is in the take.
+            wait = max(_decay_time(path.response) for path in paths.values())
+            heard = slice(max(0, -playback.start - guard), max(playback.recorded - guard - wait, len(stimulus) // 2))
+            if len(stimulus.samples[heard]) < len(stimulus):
+                part = Stimulus(stimulus.samples[heard]).band
+                low, high = max(low, part[0]), min(high, part[1])
+                self.quality.note(f"{name} does not hold the whole sweep and its decay, which narrows the band")
+        self.quality.band = max(self.quality.band[0], low * self.rate), min(self.quality.band[1], high * self.rate)
+        is_early = np.zeros(self.quality.dead.shape, bool)
+        is_early[list(paths), source] = [path.early > _EARLY for path in paths.values()]
+        if is_early.any():
+            self.quality.warn(
+                f"timing: sound arrives before time 0 {paths_text(is_early)}, and that part is lost; "
+                "record a loopback through the same converters as the microphones, and check loopback= or the positions"
+            )
+
+
+def _decay_time(response: Array) -> int:
+    """Samples until all but 1 % of the energy has arrived."""
+    energy = np.cumsum(response**2)
+    return int(np.searchsorted(energy, (1 - _EARLY) * energy[-1]))
+
+
+def _several_sources(take: Track, count: int) -> ValueError:
+    return ValueError(
+        f"{take.name} holds {count} plays of the excitation that sound different, but is meant for one source; "
+        f"if {count} loudspeakers played in turn, give it as the only take, with as many sources"
+    )

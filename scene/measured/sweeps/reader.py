@@ -1,0 +1,135 @@
+"""Takes and their excitation in, a `Recording` of impulse responses out."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ...base import checks
+from ...base.channel_numbers import are_channel_numbers
+from ...base.checks import Array
+from ...readers.recording import Recording, refuse_past_limit
+from .excitation import Drive, drives_in
+from .locating import Run, runs_in_turn, scheduled_run
+from .measurement import Measurement
+from .quality import Quality
+from .tracks import Track, common_rate
+
+
+def read_sweeps(
+    path: list[Any],
+    *,
+    takes: int,
+    sources: Array,
+    receivers: Array,
+    sample_rate: float | None,
+    loopback: int | None,
+    latency: float | None,
+    length: float | None,
+    speed_of_sound: float,
+) -> tuple[Recording, str]:
+    """`path` lists the `takes`, and then the excitations.
+
+    The checksum is that of the samples and the settings, since the last digits of a deconvolution vary by machine.
+    """
+    recorded = [Track(each, f"takes[{index}]" if takes > 1 else "the take") for index, each in enumerate(path[:takes])]
+    played = [Track(each, "the excitation") for each in path[takes:]]
+    rate = common_rate(recorded + played, sample_rate)
+    # An empty recording checks the positions before any work is done.
+    empty, layout = Recording(np.zeros((len(receivers), len(sources), 1)), sources, receivers, rate).checked("takes")
+    _check_counts(recorded, played, len(sources))
+    channels, loopback = _receiver_channels(recorded, len(receivers), loopback)
+    travel_times = None
+    if not are_channel_numbers(empty.sources):
+        travel_times = cdist(empty.receivers, empty.sources) / speed_of_sound * rate
+    skipped = None if latency is None or loopback is not None else round(latency * rate)
+    taps = None if length is None else max(1, round((length + (latency or 0)) * rate) - (skipped or 0))
+    digest = hashlib.sha256(f"{layout} {loopback} {skipped} {taps} {speed_of_sound:.6f}".encode())
+    for track in recorded + played:
+        digest.update(track.checksum())
+
+    quality = Quality(len(receivers), len(sources))
+    measurement = Measurement(rate, channels, loopback, travel_times, skipped, taps, quality)
+    drives = [drives_in(each) for each in played]
+    runs_apart = 0
+    for index, take in enumerate(recorded):
+        which = index % len(played)
+        playing = [index] if takes > 1 else list(range(len(sources)))
+        runs = _runs(take, drives[which], playing, len(sources), rate, played[which].name)
+        measurement.add(take, runs, played[which].name)
+        runs_apart += len({tuple(run.drives) for run in runs})
+    if quality.band[0] >= quality.band[1]:
+        raise ValueError("the excitations have no band in common; play the same band from all sources")
+    _tell_of_timing(quality, runs_apart)
+    quality.conclude()
+    delays = np.full(quality.dead.shape, float(skipped or 0))
+    return empty._replace(responses=_gathered(measurement), delays=delays, quality=quality), digest.hexdigest()
+
+
+def _check_counts(takes: list[Track], excitations: list[Track], sources: int) -> None:
+    if len(takes) not in (1, sources):
+        raise ValueError(
+            f"there are {len(takes)} takes for {sources} sources; give one take for each source, with a channel for "
+            "each receiver, or a single take in which they play in turn"
+        )
+    if len(excitations) not in (1, len(takes)):
+        raise ValueError(f"there are {len(excitations)} excitations for {len(takes)} takes; give one, or one for each")
+
+
+def _receiver_channels(takes: list[Track], receivers: int, loopback: int | None) -> tuple[list[int], int | None]:
+    """And the loopback's, counted from the first."""
+    needed = receivers + (loopback is not None)
+    for take in takes:
+        if take.channels != needed:
+            meant = f"{receivers} receivers" + (" and the loopback" if loopback is not None else "")
+            hint = ", or name a loopback with loopback=" if loopback is None and take.channels == needed + 1 else ""
+            raise ValueError(
+                f"{take.name} has {take.channels} channels, but {meant} need {needed}; check receivers={hint}"
+            )
+    if loopback is not None:
+        loopback = checks.whole_number("loopback", loopback, at_least=-needed, at_most=needed - 1) % needed
+    return [channel for channel in range(needed) if channel != loopback], loopback
+
+
+def _runs(take: Track, drives: list[Drive], playing: list[int], sources: int, rate: float, name: str) -> list[Run]:
+    if len(drives) not in (1, sources):
+        raise ValueError(
+            f"{name} has {len(drives)} channels that sound in turn, but there are {sources} sources; "
+            "give a mono excitation, or one with a channel for each source"
+        )
+    if len(drives) > 1 and len(playing) > 1:
+        return [scheduled_run(take, dict(enumerate(drives)), rate, name)]
+    return runs_in_turn(take, drives[playing[0] % len(drives)], playing, rate, name)
+
+
+def _tell_of_timing(quality: Quality, runs_apart: int) -> None:
+    """`runs_apart` is the number of stretches that each had a latency of their own."""
+    if "distances" in quality.timing:
+        quality.note(
+            "timing: without a loopback, the direct sound was set to arrive after its distance; any delay within a "
+            "loudspeaker cannot be known, and is left out"
+        )
+    if "unknown" in quality.timing:
+        if runs_apart > 1:
+            kept = "the delays between the receivers are kept, but not those between the sources, and each source's"
+        else:
+            kept = "the delays between all paths are kept, and the"
+        quality.warn(
+            f"timing: without a loopback or positions, the latency cannot be told from the sound's travel time; {kept} "
+            "first arrival is put just after time 0, so causality and the phase of the paths are unknown; record a "
+            "loopback and give loopback=, or give the positions"
+        )
+
+
+def _gathered(measurement: Measurement) -> Array:
+    """(receiver, source, time), as long as the longest."""
+    if not measurement.responses:
+        raise ValueError("no receiver picked up the excitation; check the microphones, and that a loudspeaker sounded")
+    shape = *measurement.quality.dead.shape, max(map(len, measurement.responses.values()))
+    refuse_past_limit("the measurement", shape)
+    responses = np.zeros(shape)
+    while measurement.responses:
+        path, response = measurement.responses.popitem()
+        responses[path][: len(response)] = response
+    return responses
