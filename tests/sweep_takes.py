@@ -53,4 +53,6 @@ def error_db(measured, paths, band=(40, 3200), delays=0.0):
     angles = 2 * np.pi * frequencies / rate
     true = np.einsum("rst,ft->frs", paths, np.exp(-1j * np.outer(angles, np.arange(paths.shape[-1]))))
     true = true * np.exp(-1j * angles[:, None, None] * delays)
-    return 10 * np.log10(np.max(np.sum(np.abs(np.asarray(found) - true) ** 2, axis=0) / np.sum(np.abs(true) ** 2, axis=0)))
+    return 10 * np.log10(
+        np.max(np.sum(np.abs(np.asarray(found) - true) ** 2, axis=0) / np.sum(np.abs(true) ** 2, axis=0))
+    )

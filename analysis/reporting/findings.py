@@ -1,5 +1,6 @@
 """What a result comes to, in sentences: the answer, and what should make a reader careful."""
 
+import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..diagnostics.control_warnings import a_weighted_change
 from ..diagnostics.remedies import LOUDER_DB
 from ..results.layout import AT_MICROPHONES, is_broadband, swept_parameters
 from ..results.parts import final_state
+from ..results.provenance import provenances_of
 from .summaries import summary
 from .tables import MAIN_VARIABLES
 
@@ -49,6 +51,7 @@ def cautions(results: xr.Dataset) -> Iterator[str]:
     """Those that follow from the numbers, which is all that a file keeps."""
     if results.attrs.get("scored_at") == AT_MICROPHONES:
         yield f"The region is {AT_MICROPHONES} themselves, so these results say nothing of any other place."
+    yield from _measurement_warnings(results)
     last = final_state(results)
     for index, label in enumerate(last["method"].values):
         run = last.isel(method=index)
@@ -88,6 +91,20 @@ def cautions(results: xr.Dataset) -> Iterator[str]:
             times = best["effort"] / row["effort"]
             yield f"{best['name']} spends {times:.0f} times the effort of {row['name']} for {lead:.1f} dB more."
             break
+
+
+def _measurement_warnings(results: xr.Dataset) -> Iterator[str]:
+    """What was wrong with the sweeps that gave the paths, as the stored scene has it."""
+    found: list[str] = []
+
+    def collect(stored: dict[str, Any]) -> dict[str, Any]:
+        if "checksum" in stored and "sweeps" in stored:
+            found.extend(stored["sweeps"]["items"]["warnings"])
+        return stored
+
+    for provenance in filter(None, provenances_of(results).values()):
+        json.loads(provenance.scene, object_hook=collect)
+    return (f"The measured paths came with a warning on {each}." for each in dict.fromkeys(found))
 
 
 def _louder_parts(label: str, change: xr.DataArray, unit: str) -> Iterator[str]:

@@ -62,7 +62,7 @@ class Provenance(NamedTuple):
 
 def _essentials(stored: dict[str, Any]) -> dict[str, Any]:
     """Data is known by its checksum, wherever it lies."""
-    places = ("path", "origin") if "checksum" in stored else ()
+    places = ("path", "origin", "sweeps") if "checksum" in stored else ()
     return {name: value for name, value in stored.items() if value is not None and name not in places}
 
 

@@ -25,8 +25,8 @@ from ..sources.recorded import RecordedNoise
 from . import picking
 from .arguments import absolute_path, absolute_paths, given_data, in_order, name_or_positions
 from .data import MeasuredData, read_origin
-from .inspection import runs_backwards
 from .from_sweeps import Sound, data_from_sweeps
+from .inspection import runs_backwards
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -259,10 +259,10 @@ class MeasuredAcoustics(Acoustics):
             The channel of the takes, from 0 on, that was wired to an output. It sets time 0, and not the gain.
             Without it, the distances set time 0, or `latency` in seconds if the takes start with the excitation.
         """
-        measured = cls._holding(data_from_sweeps(takes, excitation, sources, receivers, sample_rate, loopback, options), options)
-        for finding in measured.responses.recording.quality.warnings:
+        data = data_from_sweeps(takes, excitation, sources, receivers, sample_rate, loopback, options)
+        for finding in data.recording.quality.warnings:
             warn(finding)
-        return measured
+        return cls._holding(data, options)
 
     @property
     def quality(self) -> "xr.Dataset":
@@ -277,9 +277,8 @@ class MeasuredAcoustics(Acoustics):
 
     @property
     def _excited_band(self) -> tuple[float, float]:
-        """In Hz. A result that is only looked at does not open the measurements to find out."""
-        quality = self.responses.recording.quality if self.responses.is_open else None
-        return (0.0, math.inf) if quality is None else quality.band
+        """In Hz."""
+        return (0.0, math.inf) if self.responses.sweeps is None else tuple(self.responses.sweeps["band"])
 
     @classmethod
     def _from(cls, kind: str, path: Any, reader_options: dict[str, Any], options: MeasuredOptions) -> Self:
@@ -318,7 +317,8 @@ class MeasuredAcoustics(Acoustics):
                 f"{finding}, which broadband control cannot make up for; if that is the interface, "
                 'remove it with latency="auto" or .trimmed(), or keep it with latency=0'
             )
-        if self.length is None and found.floor_start is not None:
+        # Paths from sweeps already end with their slowest octave band, which outlasts the broadband decay.
+        if self.length is None and found.floor_start is not None and self.responses.sweeps is None:
             share = found.floor_share * (self.responses.recording.responses.shape[-1] - found.floor_start)
             if share > _NOTABLE_NOISE:
                 warn(
@@ -362,11 +362,12 @@ class MeasuredAcoustics(Acoustics):
 
     def _settings(self) -> dict[str, Any]:
         stated = {name: value for name, value in super()._settings().items() if value is not None}
-        return stated | {"responses": {"checksum": self.checksum, "origin": self.responses.origin}}
+        sweeps = {} if self.responses.sweeps is None else {"sweeps": self.responses.sweeps}
+        return stated | {"responses": {"checksum": self.checksum, "origin": self.responses.origin} | sweeps}
 
     @classmethod
     def _from_settings(cls, responses: dict[str, Any], **settings: Any) -> Self:
-        return cls(MeasuredData(None, responses["checksum"], responses["origin"]), **settings)
+        return cls(MeasuredData(None, responses["checksum"], responses["origin"], responses.get("sweeps")), **settings)
 
     def __repr__(self) -> str:
         kind = f"{self.sample_rate:g} Hz" if self.sample_rate else "transfer functions"
@@ -439,6 +440,11 @@ class MeasuredAcoustics(Acoustics):
                 f"frequencies contains {frequencies.max():g} Hz, at or above the Nyquist frequency of the "
                 f"measurements; give frequencies below {self.sample_rate / 2:g} Hz"
             )
+        # A broadband run asks for the top of its filters' band here, which the excitation need not reach.
+        if self.responses.sweeps is None:
+            super().check_frequencies(frequencies)
+
+    def _refuse_unexcited(self, frequencies: Array) -> None:
         lowest, highest = self._excited_band
         is_outside = (frequencies < lowest) | (frequencies > highest)
         if is_outside.any():
@@ -446,7 +452,6 @@ class MeasuredAcoustics(Acoustics):
                 f"{frequencies[is_outside][0]:g} Hz is outside the band of the excitation, {lowest:.1f} to "
                 f"{highest:.1f} Hz, so the paths are unknown there; stay within it, or measure with a wider sweep"
             )
-        super().check_frequencies(frequencies)
 
     def check_band(self, lowest: float, highest: float) -> None:
         """Resampled responses are silent above the band of the measurements, so any band will do."""
@@ -509,6 +514,7 @@ class MeasuredAcoustics(Acoustics):
 
     @keeps_contract
     def transfer_array(self, sources: Array, receivers: Array, frequencies: Array) -> Array:
+        self._refuse_unexcited(frequencies)
         transfer = np.empty((len(frequencies), len(receivers), len(sources)), complex)
         for rows, responses, delays in self._blocks(sources, receivers):
             if self.sample_rate:

@@ -30,10 +30,18 @@ _arrays_in_use: "WeakValueDictionary[str, MeasuredData]" = WeakValueDictionary()
 class MeasuredData:
     """A recording with its checksum and origin. Rebuilt from a result file, it is read again on first use."""
 
-    def __init__(self, recording: Recording | None, checksum: str, origin: dict[str, Any] | None) -> None:
+    def __init__(
+        self,
+        recording: Recording | None,
+        checksum: str,
+        origin: dict[str, Any] | None,
+        sweeps: dict[str, Any] | None = None,
+    ) -> None:
         self._recording = recording
         self.checksum = checksum
         self.origin = origin
+        # The band and the warnings of a measurement by sweeps, which a result keeps even without the recordings.
+        self.sweeps = sweeps
         self._findings: dict[float, Findings] = {}
         if recording is not None and origin is None:
             _arrays_in_use[checksum] = self

@@ -42,11 +42,15 @@ def data_from_sweeps(
         "sources": placed[0],
         "receivers": placed[1],
         "sample_rate": None if sample_rate is None else checks.number("sample_rate", sample_rate, above=0),
-        "loopback": None if loopback is None else checks.whole_number("loopback", loopback, at_least=-len(placed[1]) - 1),
+        "loopback": None
+        if loopback is None
+        else checks.whole_number("loopback", loopback, at_least=-len(placed[1]) - 1),
         "speed_of_sound": air.speed_of_sound,
     }
     for name in ("latency", "length"):
         seconds = options.get(name)
         settings[name] = None if seconds in (None, "auto") else checks.number(name, seconds, at_least=0)
     origin = {"format": "sweeps", "path": sounds, "options": settings}
-    return MeasuredData(*read_origin(origin), origin if all(map(is_file, sounds)) else None)
+    recording, checksum = read_origin(origin)
+    kept = {"band": [round(edge, 3) for edge in recording.quality.band], "warnings": recording.quality.warnings}
+    return MeasuredData(recording, checksum, origin if all(map(is_file, sounds)) else None, kept)

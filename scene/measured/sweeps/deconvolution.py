@@ -31,7 +31,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ...base.checks import TINY, Array
 from .excitation import Stimulus
-from .spectra import octave_powers, ramp, refined_peak
+from .spectra import advanced, octave_powers, ramp, refined_peak
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,14 @@ class Tuning:
 
     # λ/S in the band. It only guards against exact zeros.
     regularization: float = 1e-8
-    # μ. Less is more exact at the edges of the band, and lets more noise into the response outside it.
+    # μ, at the least. Less is more exact at the edges of the band, and lets more noise into the response outside it.
     weight_outside: float = 1e-4
+    # So μ grows with the share of a path that is noise or comes before time 0, by this factor.
+    weight_per_error: float = 10
     # Of the sample rate. Above it the weight falls to μ, since a delay by part of a sample rings there without end.
     highest_fitted: float = 0.475
+    # The skirts of the band end where the excitation is this much stronger than at its edges.
+    above_skirts: float = 30
     # Of the conjugate gradients: the relative residual, and the most steps.
     tolerance: float = 1e-6
     max_steps: int = 200
@@ -51,15 +55,20 @@ class Tuning:
     # Seconds between the blocks in which the decay is followed, and the fewest blocks in a period.
     hop: float = 0.016
     min_blocks: int = 64
-    # The noise floor of a band is this quantile of its blocks, and sound is what exceeds it by this factor.
-    floor_quantile: float = 0.25
-    above_floor: float = 4
+    # The noise of a band is its median block, unless sound fills half of them and lifts that this far above the
+    # lower quartile. Sound is what exceeds the noise by the second factor.
+    median_over_quartile: float = 5
+    above_floor: float = 3
     # A peak this far above the median block is no noise, whose blocks are at worst distributed exponentially.
     prominence: float = 30
+    # A band with less than this share of the strongest block does not set the length.
+    weakest_band: float = 1e-5
     # A decay is followed no further than this below its peak.
     dynamic_range: float = 1e-7
+    # An echo after a silence counts if it has this share of the peak.
+    echo_share: float = 1e-4
     # The response is this many times as long as its decay can be seen, since it goes on below the noise.
-    length_margin: float = 1.1
+    length_margin: float = 1.15
     # A band sets in with its first block of this share of its peak, and counts if it has this share of the strongest.
     band_share: float = 0.1
     strong_band: float = 0.003
@@ -72,6 +81,7 @@ class Tuning:
 
 
 TUNING = Tuning()
+_MEDIAN_OF_SQUARE = 0.455  # of Gaussian noise, relative to its variance
 
 
 class Arrival(NamedTuple):
@@ -90,7 +100,7 @@ class Path(NamedTuple):
     snr: float
     distortion: float  # NaN unless the stimulus is a sweep
     early: float  # what comes just before time 0, and so is lost
-    dispersion: float  # samples by which the onsets of the octave bands typically differ
+    dispersion: float  # samples between the quartiles of the octave bands' onsets
 
 
 class Deconvolver:
@@ -110,13 +120,16 @@ class Deconvolver:
         self._inverse = self._spectrum.conj() / (power + regularization)
         self._inverse[0] = 0  # an offset of the converter is no sound
         self._in_band = self._band_weights(frequencies)
-        self._weights = self._in_band * power / self._smooth_power + TUNING.weight_outside
-        self._weights[0] = TUNING.weight_outside
+        # The SNR is judged without the skirts of the band, where the excitation fades.
+        self._judged = self._in_band * ramp(self._smooth_power / least, 1, TUNING.above_skirts)
+        self._weights = self._in_band * power / self._smooth_power
+        self._weights[0] = 0
         self._weight_lags = fft.irfft(self._weights, size)
-        # Soft edges, which ring only briefly, for looking at a response. The ramps span up to an octave.
+        # Soft edges, which ring only briefly, for looking at a response. The ramps span an octave if the band allows.
         low, high = stimulus.band
         width = min(2, (high / max(low, TINY)) ** (1 / 3))
-        self._taper = ramp(frequencies, low, low * width + 1 / size) * ramp(frequencies, high, high / width**0.5)
+        rise = max(low * (width - 1), min(1 / (2 * self._hop), (high - low) / 3))
+        self._taper = ramp(frequencies, low, low + rise) * ramp(frequencies, high, high / width**0.5)
 
     def _band_weights(self, frequencies: Array) -> Array:
         low, high = self._stimulus.band
@@ -126,9 +139,9 @@ class Deconvolver:
         """The response over the whole period, with soft band edges, from the spectrum of the recording."""
         return fft.irfft(spectrum * self._inverse * self._taper, self.size)
 
-    def played(self, response: Array) -> Array:
+    def played(self, response: Array, time_zero: float) -> Array:
         """The period that a response would give."""
-        return fft.irfft(fft.rfft(response, self.size) * self._spectrum, self.size)
+        return fft.irfft(advanced(fft.rfft(response, self.size) * self._spectrum, self.size, -time_zero), self.size)
 
     def arrival(self, spectrum: Array, expected: int, reach: int) -> Arrival | None:
         """When the sound arrives, within `reach` samples of where it is expected. None if there is only noise."""
@@ -144,23 +157,35 @@ class Deconvolver:
         transfer = fft.rfft(response)
         direct_lag, peak_lag = (refined_peak(transfer, self.size, lags[each]) for each in (direct, sizes.argmax()))
         delay = self._taper * np.exp(-2j * np.pi * fft.rfftfreq(self.size) * peak_lag)
-        compactness = np.vdot(delay, transfer).real ** 2 / (np.sum(self._taper**2) * np.sum(np.abs(transfer) ** 2))
+        of_delay = 2 * np.vdot(delay, transfer).real ** 2 / np.sum(self._taper**2) / self.size
+        noise = np.median(response**2) / _MEDIAN_OF_SQUARE * len(sizes)
+        compactness = of_delay / max(np.sum(sizes**2) - noise, of_delay)
         return Arrival(int(lags[onset]), direct_lag, peak_lag, float(compactness))
 
-    def path(self, spectrum: Array, taps: int | None = None) -> Path | None:
-        """From the spectrum of a period that starts at time 0. None if it holds only noise."""
+    def path(self, spectrum: Array, taps: int | None, most_taps: int) -> Path | None:
+        """From the spectrum of a period that starts at time 0. None if it holds only noise.
+
+        Without `taps`, it ends with its decay.
+        """
         powers = octave_powers(self.tapered(spectrum), self._hop)
         decay = self._decay_length(powers)
         if decay is None:
             return None
-        taps = min(taps or decay, self.size)
-        response = self._causal_fit(spectrum * self._inverse, taps)
+        taps = min(taps or decay, most_taps)
+        path = self._fitted_path(spectrum, powers, taps, TUNING.weight_outside)
+        weight = min(1, TUNING.weight_per_error * (1 / path.snr + path.early))
+        if weight > TUNING.weight_per_error * TUNING.weight_outside:
+            path = self._fitted_path(spectrum, powers, taps, weight)
+        return path if path.snr > 1 else None
+
+    def _fitted_path(self, spectrum: Array, powers: Array, taps: int, weight_outside: float) -> Path:
+        response = self._causal_fit(spectrum * self._inverse, taps, weight_outside)
         transfer = fft.rfft(response, self.size)
-        energy = 2 * np.sum(self._in_band * np.abs(transfer) ** 2) / self.size
+        energy = 2 * np.sum(np.abs(self._judged * transfer) ** 2) / self.size
         # What the response does not explain, with the stimulus' phase undone: each harmonic of a sweep is a pulse.
         residual = (spectrum - transfer * self._spectrum) * np.exp(-1j * np.angle(self._spectrum))
         residual[0] = 0
-        error = fft.irfft(residual * self._in_band / np.sqrt(self._smooth_power), self.size) ** 2
+        error = fft.irfft(residual * self._judged / np.sqrt(self._smooth_power), self.size) ** 2
         blocks = error[: self.size // self._hop * self._hop].reshape(-1, self._hop).mean(axis=1)
         noise = np.median(blocks[min(taps // self._hop, len(blocks) // 2) :])
         early = (blocks[-1] + error[-self._hop :].mean()) / 2 - TUNING.above_floor * noise
@@ -185,36 +210,40 @@ class Deconvolver:
         longest = self._longest()
         blocks = longest // self._hop
         quiet = (self.size - len(self._stimulus)) // self._hop if self._stimulus.is_sweep else blocks
-        lowest = TUNING.dynamic_range**2 * powers.max()
+        total = powers.sum(axis=0)
         ends = []
-        for band in (*powers, powers.sum(axis=0)):
+        for band in (*powers, total):
             peak = int(band[:blocks].argmax())
-            prominent = max(TUNING.prominence * np.median(band), lowest)
-            if band[peak] <= prominent or band[peak] < TUNING.dynamic_range**0.5 * powers.max() / len(powers):
+            if band[peak] <= max(TUNING.prominence * np.median(band), TUNING.weakest_band * total.max()):
                 continue
-            floor = max(TUNING.above_floor * np.quantile(band, TUNING.floor_quantile), TUNING.dynamic_range * band[peak])
+            noise = min(np.median(band), TUNING.median_over_quartile * np.quantile(band, 0.25))
+            floor = max(TUNING.above_floor * noise, TUNING.dynamic_range * band[peak])
             # One quiet gap is not yet the end: that is where the blocks above the floor lead those below by the most.
             lead = np.cumsum(np.where(band[peak:blocks] > floor, 1, -1))
             ends.append(peak + int(lead.argmax()))
-            # A late echo counts too, as long as it cannot be a harmonic.
-            ends.extend(np.flatnonzero(band[: min(quiet, blocks)] > max(prominent, TUNING.prominence * floor))[-1:])
         if not ends:
             return None
+        # A late echo counts too, as long as it cannot be a harmonic.
+        least_echo = max(TUNING.prominence * np.median(total), TUNING.echo_share * total[:blocks].max())
+        ends.extend(np.flatnonzero(total[: min(quiet, blocks)] > least_echo).tolist())
         return min(longest, int(TUNING.length_margin * (max(ends) + 1) * self._hop))
 
-    def _causal_fit(self, transfer: Array, taps: int) -> Array:
+    def _causal_fit(self, transfer: Array, taps: int, weight_outside: float) -> Array:
         size = fft.next_fast_len(2 * taps, real=True)
         column = np.zeros(size)
         column[:taps] = self._weight_lags[:taps]
         column[size - taps + 1 :] = self._weight_lags[1:taps][::-1]
+        column[0] += weight_outside
 
         def filtering(gains: Array) -> LinearOperator:
-            return LinearOperator((taps, taps), lambda h: fft.irfft(fft.rfft(h, size) * gains, size)[:taps], dtype=float)
+            return LinearOperator(
+                (taps, taps), lambda h: fft.irfft(fft.rfft(h, size) * gains, size)[:taps], dtype=float
+            )
 
         # The preconditioner inverts the weight as a response of this length resolves it.
         triangle = np.maximum(1 - np.abs(fft.fftfreq(size, 1 / size)) / taps, 0)
         resolved = fft.rfft(column * triangle).real
-        target = fft.irfft(self._weights * transfer, self.size)[:taps]
+        target = fft.irfft((self._weights + weight_outside) * transfer, self.size)[:taps]
         normal = filtering(fft.rfft(column).real)
         return cg(normal, target, rtol=TUNING.tolerance, maxiter=TUNING.max_steps, M=filtering(1 / resolved))[0]
 
@@ -222,7 +251,8 @@ class Deconvolver:
         """The energy of the harmonics in the recording over that of the linear sound, or the least that would show."""
         if not self._stimulus.is_sweep:
             return np.nan
-        powers = octave_powers(fft.irfft(residual, self.size), self._hop)
+        is_harmonic = fft.rfftfreq(self.size) > self._stimulus.band[0]
+        powers = octave_powers(fft.irfft(residual * is_harmonic, self.size), self._hop)
         floors = np.median(powers, axis=1, keepdims=True)
         excess = np.where(powers > TUNING.prominence * floors, powers - floors, 0)[:, taps // self._hop + 1 : -1]
         linear = 2 * np.sum(np.abs(transfer * self._spectrum) ** 2) / self.size
@@ -231,8 +261,10 @@ class Deconvolver:
     def _dispersion(self, powers: Array) -> float:
         centred = np.roll(powers, powers.shape[1] // 2, axis=1)
         peaks = centred.max(axis=1)
-        is_strong = (peaks >= TUNING.strong_band * peaks.max()) & (peaks > TUNING.prominence * np.median(centred, axis=1))
+        is_strong = (peaks >= TUNING.strong_band * peaks.max()) & (
+            peaks > TUNING.prominence * np.median(centred, axis=1)
+        )
         if not is_strong.any():
             return 0.0
         onsets = np.argmax(centred >= TUNING.band_share * peaks[:, None], axis=1)[is_strong]
-        return float(np.median(np.abs(onsets - np.median(onsets))) * self._hop)
+        return float(np.ptp(np.quantile(onsets, [0.25, 0.75])) * self._hop)

@@ -69,13 +69,15 @@ class Stimulus:
         excited = frequencies[self._power >= self.least_power_at(frequencies)]
         return float(excited[0]), float(excited[-1])
 
+    def times_of(self, frequencies: Array) -> Array:
+        """The samples at which a sweep plays them."""
+        return np.interp(frequencies, fft.rfftfreq(self._size), self._group_delay[0])
+
     def harmonic_lag(self, order: int) -> float:
         """Where deconvolution puts a harmonic of the middle of the band, in samples. Negative if the sweep rises."""
         low, high = self.band
         frequency = max(high / 2, min(order * low, high))
-        fundamental, harmonic = np.interp(
-            [max(frequency / order, low), frequency], fft.rfftfreq(self._size), self._group_delay[0]
-        )
+        fundamental, harmonic = self.times_of(np.array([max(frequency / order, low), frequency]))
         return float(fundamental - harmonic)
 
 

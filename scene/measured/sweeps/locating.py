@@ -132,7 +132,8 @@ def _envelope(take: Track, stimulus: Stimulus, step: int) -> Array:
     # Each octave counts alike, so that a subwoofer is found with a full-range sweep, down to one cycle in a block.
     pink = 1 / np.maximum(frequencies, 1 / (_STEPS * step))
     weights = (frequencies >= low) * (frequencies <= high) * np.sqrt(pink / stimulus.power_at(frequencies))
-    matched = fft.rfft(np.append(0, stimulus.samples[::-1]), size) * weights
+    backwards = np.append(0, stimulus.samples[::-1] - stimulus.samples.mean())
+    matched = fft.rfft(backwards, size) * weights
     power = np.zeros(lags // step)
     for samples in take.read(range(take.channels)):
         if np.ptp(samples):

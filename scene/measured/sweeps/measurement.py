@@ -12,7 +12,7 @@ from .excitation import Drive, Stimulus
 from .locating import Run, not_found
 from .playback import Playback, averaged, spectrum_of
 from .quality import Quality, clipped_samples, paths_text
-from .spectra import advanced
+from .spectra import advanced, ramp
 from .tracks import Track
 
 _LONGEST_DECAY = 8.0  # s after a stimulus; that of a cathedral
@@ -20,15 +20,19 @@ _SEARCHED = 0.2  # s to either side of the strongest arrival, for those at the o
 _GUARD = 0.002  # s before time 0 at which a period starts, for the ringing of the converters
 _MOST_MISSING = 0.1  # of a stimulus, at the ends of a take; a sound card's latency may cut off that much
 _DRIFT_PASSES = 2  # the first estimate is made on responses that the drift has smeared
-_FILLING_PASSES = 8  # each shrinks the error by about the share of the period that is missing
-_LOOPBACK_COMPACTNESS = 0.7  # a cable is near 1, and a loudspeaker in a room far below
+_FILLING_PASSES = 40  # each shrinks the error by about the share of the period that is missing
+_SETTLED = 1.02  # the least gain in SNR that is worth another
+# The share of a loopback that a pure delay explains: a cable is near 1, and a microphone in a room far below.
+_PLAIN_LOOPBACK = 0.7
+_NO_LOOPBACK = 0.3
 _LEAD = 0.001  # s kept before the earliest onset, where time 0 is unknown
 _LEAD_CYCLES = 2  # and at least this many periods of the highest frequency
 _AGREEMENT = 0.001  # s, between the latencies that two distances imply: 34 cm
 _EARLY = 0.01  # of a path's energy, before time 0
-_DISPERSION = 0.05  # s; no room delays its octave bands so differently, but the wrong sweep does
+_DISPERSION = 0.06  # s; no room delays its octave bands so differently, but the wrong sweep does
 _DIFFERENT = 0.1  # of their energy, between two plays that cannot be of the same source
-_FULL_SCALE = 0.999
+_LAST_SAMPLES = 4  # of a take, which show whether it stops short
+_FADE = 0.02  # s, at the end of a take that stops while the sweep still sounds
 
 
 @dataclass
@@ -50,7 +54,8 @@ class Measurement:
         sounding = [run.offset + start for run in runs for drive in run.drives.values() for start in drive.starts]
         placed = [self._playbacks(take, run, np.array(sounding)) for run in runs]
         if len(runs) > 1 and runs[0].drives.keys() == runs[1].drives.keys():
-            placed = [self._best_of_one_source(placed)]
+            (source,) = runs[0].drives
+            placed = [{source: self._joined([each[source] for each in placed])}]
         for playbacks in placed:
             playbacks = self._on_one_clock(playbacks)
             for source, playback in self._timed(playbacks, excitation).items():
@@ -66,49 +71,52 @@ class Measurement:
             if missing > _MOST_MISSING * length:
                 raise ValueError(
                     f"{take.name} lacks {missing / self.rate:.2g} s of the excitation of source {source}; "
-                    "start recording before it plays, and go on until its sound has died away"
+                    "give the very signal that was played, and record from before it starts until it has died away"
                 )
-            size = drive.period
-            if drive.count == 1:
-                # Noise needs room for its decay even where that was not recorded.
-                end = take.frames if drive.stimulus.is_sweep else max(take.frames, start + 2 * length)
-                end = sounding[sounding > start].min(initial=end)
-                size = int(np.clip(end - start, length, length + _LONGEST_DECAY * self.rate))
+            # Noise needs room for its decay even where that was not recorded.
+            end = take.frames if drive.stimulus.is_sweep else max(take.frames, start + 2 * length)
+            room = drive.period if drive.count > 1 else end - start
+            until_next = (sounding[sounding > start] - start).min(initial=room)
+            size = int(np.clip(until_next, length, length + _LONGEST_DECAY * self.rate))
             playbacks[source] = Playback(take, drive, run.offset, 0.0, size)
         return playbacks
 
     def _for_search(self, playback: Playback) -> tuple[Playback, Deconvolver, int]:
         """Periods that start earlier, their deconvolver, and the sample in them at which the sound is expected."""
         lead = min(round(_SEARCHED * self.rate), playback.size // 4)
-        size = playback.size
-        if playback.drive.count == 1:
-            size = max(size, len(playback.drive.stimulus) + lead)
+        size = max(playback.size, len(playback.drive.stimulus) + lead)
+        if playback.drive.count > 1:
+            size = min(size, playback.drive.period)
         earlier = replace(playback, offset=playback.offset - lead * (1 + playback.drift), size=size)
         return earlier, Deconvolver(playback.drive.stimulus, size, self.rate), lead
 
-    def _best_of_one_source(self, placed: list[dict[int, Playback]]) -> dict[int, Playback]:
-        """Of plays at uneven intervals, the run with the most repeats. They must all be of the same source."""
-        source = next(iter(placed[0]))
-        size = min(each[source].size for each in placed)
-        compared = []
-        for each in placed:
-            once = replace(each[source], drive=replace(each[source].drive, count=1), size=size)
-            earlier, deconvolver, lead = self._for_search(once)
-            compared.append(early_responses(earlier, deconvolver, self.channels, lead, self.rate)[0])
-        take = placed[0][source].take
-        if any(shift_between(compared[0], other, size)[1] > _DIFFERENT for other in compared[1:]):
-            raise _several_sources(take, len(placed))
-        self.quality.note(
-            f"{take.name} holds the excitation {len(placed)} times, with pauses of unknown length, and one was used; "
-            "to average repeats, put them into the excitation"
-        )
-        return max(placed, key=lambda each: each[source].drive.count)
+    def _joined(self, runs: list[Playback]) -> Playback:
+        """The plays of one source at intervals that the excitation does not state, aligned by their responses."""
+        size = min(each.size for each in runs)
+        responses = []
+        for each in runs:
+            earlier, deconvolver, lead = self._for_search(replace(each, drive=replace(each.drive, count=1), size=size))
+            responses.append(early_responses(earlier, deconvolver, self.channels, lead, self.rate)[0])
+        shifts, differences = np.transpose([shift_between(responses[0], other, size) for other in responses])
+        first = runs[0]
+        if differences.max() > _DIFFERENT:
+            raise ValueError(
+                f"{first.take.name} holds {len(runs)} plays of the excitation that sound different, but is meant for "
+                f"one source; if {len(runs)} loudspeakers played in turn, give it as the only take, and count them all"
+            )
+        if any(each.drive.count > 1 for each in runs):
+            self.quality.note(f"the repeats in {first.take.name} are interrupted, and only the longest run was used")
+            return max(runs, key=lambda each: each.drive.count)
+        spacing = np.array([each.offset - first.offset for each in runs]) + shifts
+        return replace(first, size=size, spacing=spacing)
 
     def _on_one_clock(self, playbacks: dict[int, Playback]) -> dict[int, Playback]:
+        is_known = False
         for _ in range(_DRIFT_PASSES):
             estimates = [each for each in map(self._remaining_drift, playbacks.values()) if each is not None]
             if not estimates:
-                return playbacks
+                break
+            is_known = True
             remaining = float(np.median([each for each in estimates if each] or [0]))
             # The middle of the run stays where it was found.
             middle = np.mean([each.drive.starts.mean() for each in playbacks.values()])
@@ -119,7 +127,7 @@ class Measurement:
             if not remaining:
                 break
         for source, playback in playbacks.items():
-            self.quality.drift[source] = 1e6 * playback.drift
+            self.quality.drift[source] = 1e6 * playback.drift if is_known else np.nan
         return playbacks
 
     def _remaining_drift(self, playback: Playback) -> float | None:
@@ -163,10 +171,11 @@ class Measurement:
                 lead = max(_LEAD * self.rate, _LEAD_CYCLES / first.drive.stimulus.band[1])
                 onset = first.offset + min(arrival.onset for arrival in arrivals.values())
                 timing, shift = "unknown", math.floor(onset - lead) - first.offset
+        offset = first.offset + shift * (1 + first.drift)
         for source in playbacks:
             self.quality.timing[source] = timing
-            self.quality.latency[source] = (first.offset + shift) / self.rate
-        return {source: replace(each, offset=each.offset + shift) for source, each in playbacks.items()}
+            self.quality.latency[source] = offset / self.rate
+        return {source: replace(each, offset=offset) for source, each in playbacks.items()}
 
     def _given_latency(self, playback: Playback, latency: int) -> float:
         wait = playback.offset - latency
@@ -176,7 +185,7 @@ class Measurement:
                 f"{playback.offset / self.rate:.3g} s later than in the excitation; leave latency= out, unless every "
                 "take starts at the moment at which the excitation does"
             )
-        return -wait
+        return -wait / (1 + playback.drift)
 
     def _loopback_arrival(self, playbacks: dict[int, Playback], channel: int) -> float:
         """One source's signal in the loopback is enough to time a whole run."""
@@ -184,9 +193,12 @@ class Measurement:
         best = max(filter(None, arrivals), key=lambda each: each.compactness, default=None)
         name = next(iter(playbacks.values())).take.name
         remedy = "give the number of the channel that is wired to an output, counted from 0, or leave loopback= out"
-        if best is None:
-            raise ValueError(f"the loopback, channel {channel} of {name}, does not hold the excitation; {remedy}")
-        if best.compactness < _LOOPBACK_COMPACTNESS:
+        if best is None or best.compactness < _NO_LOOPBACK:
+            raise ValueError(
+                f"the loopback, channel {channel} of {name}, does not hold a copy of the excitation; check that this "
+                f"very signal was played, and {remedy}"
+            )
+        if best.compactness < _PLAIN_LOOPBACK:
             self.quality.warn(
                 f"timing: the loopback, channel {channel} of {name}, is no plain copy of the excitation, so time 0 "
                 f"may be wrong; {remedy}"
@@ -210,10 +222,12 @@ class Measurement:
         drive = playback.drive
         guard = min(round(_GUARD * self.rate), (playback.size - len(drive.stimulus)) // 2)
         playback = replace(playback, offset=playback.offset - guard * (1 + playback.drift))
+        # The period now starts before the sound arrives, and must still reach the end of the take.
+        if len(playback.repeat_starts) == 1 and 0 < playback.recorded - playback.size < len(drive.stimulus) / 2:
+            playback = replace(playback, size=playback.recorded)
         deconvolver = Deconvolver(drive.stimulus, playback.size, self.rate)
         quality = self.quality
         quality.repeats[source] = len(whole_repeats(playback, guard))
-        is_binary = clipped_samples(drive.stimulus.samples) > len(drive.stimulus) / 2
         paths = {}
         for receiver, (periods, samples) in enumerate(playback.periods(self.channels)):
             path = self._path(deconvolver, drive, periods, guard + playback.fraction)
@@ -224,9 +238,7 @@ class Measurement:
             self.responses[receiver, source] = path.response
             quality.snr[receiver, source] = 10 * np.log10(path.snr)
             quality.distortion[receiver, source] = 10 * np.log10(path.distortion)
-            # An MLS has only two values, so that its samples pile up without any clipping.
-            if not is_binary or _FULL_SCALE <= np.abs(samples).max() <= 1:
-                quality.clipped[receiver, source] = clipped_samples(samples)
+            quality.clipped[receiver, source] = clipped_samples(samples, len(periods))
         if paths and min(path.dispersion for path in paths.values()) > _DISPERSION * self.rate:
             raise not_found(playback.take, excitation)
         self._judge(source, playback, paths, guard)
@@ -234,10 +246,17 @@ class Measurement:
     def _path(self, deconvolver: Deconvolver, drive: Drive, periods: Array, time_zero: float) -> Path | None:
         size = deconvolver.size
 
-        def solved(period: Array) -> Path | None:
-            return deconvolver.path(advanced(spectrum_of(period), size, time_zero), self.taps)
-
         period = averaged(periods)
+        is_missing = np.isnan(period)
+        needs_filling = is_missing.any() and not drive.stimulus.is_sweep
+        # Of noise, fewer taps are sought than the recorded samples can settle.
+        most_taps = np.sum(~is_missing) // 2 if needs_filling else size
+
+        def solved(period: Array) -> Path | None:
+            return deconvolver.path(advanced(spectrum_of(period), size, time_zero), self.taps, most_taps)
+
+        if len(periods) == 1 and drive.stimulus.is_sweep:
+            period = _faded_if_cut(period, min(round(_FADE * self.rate), size // 8))
         path = solved(period) if np.nanmax(period) > np.nanmin(period) else None
         if path is None:
             return None
@@ -245,13 +264,16 @@ class Measurement:
             # Each decay runs into the next repeat. That is right for a periodic signal, but the first has none in it.
             period = averaged(periods, skipped=size)
             path = solved(period)
-        is_missing = np.isnan(period)
-        if is_missing.any() and not drive.stimulus.is_sweep:
+        if needs_filling:
             # Noise plays all frequencies all the time, so the part that was recorded tells what the rest would be.
             for _ in range(_FILLING_PASSES):
-                if path is not None:
-                    predicted = np.roll(deconvolver.played(path.response), round(time_zero))
-                    path = solved(np.where(is_missing, predicted + np.nanmean(period - predicted), period))
+                if path is None:
+                    break
+                predicted = deconvolver.played(path.response, time_zero)
+                snr_before = path.snr
+                path = solved(np.where(is_missing, predicted + np.nanmean(period - predicted), period))
+                if path is not None and path.snr < _SETTLED * snr_before:
+                    break
         return path
 
     def _judge(self, source: int, playback: Playback, paths: dict[int, Path], guard: int) -> None:
@@ -259,14 +281,28 @@ class Measurement:
         stimulus = playback.drive.stimulus
         name = playback.take.name
         low, high = stimulus.band
-        if stimulus.is_sweep and playback.drive.count == 1 and paths:
+        clear = [path for path in paths.values() if path.snr > 1 / _EARLY]
+        if stimulus.is_sweep and len(playback.repeat_starts) == 1:
             # A frequency is measured only if its sound, which arrives later, is in the take.
-            wait = max(_decay_time(path.response) for path in paths.values())
+            wait = max((_decay_time(path.response) for path in clear), default=0)
             heard = slice(max(0, -playback.start - guard), max(playback.recorded - guard - wait, len(stimulus) // 2))
-            if len(stimulus.samples[heard]) < len(stimulus):
+            if len(stimulus.samples[heard]) < (1 - _EARLY) * len(stimulus):
                 part = Stimulus(stimulus.samples[heard]).band
                 low, high = max(low, part[0]), min(high, part[1])
-                self.quality.note(f"{name} does not hold the whole sweep and its decay, which narrows the band")
+                self.quality.warn(
+                    f"length: {name} does not hold the whole sweep and its decay, which narrows the band to "
+                    f"{low * self.rate:.0f} to {high * self.rate:.0f} Hz; record from before it until it has died away"
+                )
+        if playback.drive.count > 1 and clear and len(clear) == len(paths):
+            earlier, deconvolver, lead = self._for_search(playback)
+            first, last = early_responses(
+                earlier, deconvolver, [self.channels[each] for each in paths], lead, self.rate
+            )
+            if shift_between(first, last, 1)[1] > _DIFFERENT:
+                self.quality.warn(
+                    f"repeats: those of source {source} in {name} differ, so their mean is no true path; check that one "
+                    "loudspeaker played them all, that nothing moved, and that the recorder dropped no samples"
+                )
         self.quality.band = max(self.quality.band[0], low * self.rate), min(self.quality.band[1], high * self.rate)
         is_early = np.zeros(self.quality.dead.shape, bool)
         is_early[list(paths), source] = [path.early > _EARLY for path in paths.values()]
@@ -277,14 +313,19 @@ class Measurement:
             )
 
 
+def _faded_if_cut(period: Array, length: int) -> Array:
+    """A sound that stops short is a click, which would spread over all frequencies."""
+    end = np.flatnonzero(~np.isnan(period))[-1] + 1
+    offset = np.nanmedian(period)
+    last = period[end - length : end] - offset
+    if np.mean(last[-_LAST_SAMPLES:] ** 2) < _EARLY * np.mean(last**2):
+        return period
+    faded = period.copy()
+    faded[end - length : end] = offset + last * ramp(np.arange(length), length, 0)
+    return faded
+
+
 def _decay_time(response: Array) -> int:
     """Samples until all but 1 % of the energy has arrived."""
     energy = np.cumsum(response**2)
     return int(np.searchsorted(energy, (1 - _EARLY) * energy[-1]))
-
-
-def _several_sources(take: Track, count: int) -> ValueError:
-    return ValueError(
-        f"{take.name} holds {count} plays of the excitation that sound different, but is meant for one source; "
-        f"if {count} loudspeakers played in turn, give it as the only take, with as many sources"
-    )

@@ -25,6 +25,13 @@ class Playback:
     offset: float
     drift: float
     size: int  # of a period: the stimulus and the decay after it
+    spacing: Array | None = None  # the repeats' starts after the first, in samples of the take, if they are uneven
+
+    @property
+    def repeat_starts(self) -> Array:
+        """In samples of the take, after `start`."""
+        evenly = (self.drive.starts - self.drive.start) * (1 + self.drift)
+        return evenly if self.spacing is None else self.spacing
 
     @property
     def start(self) -> int:
@@ -39,19 +46,20 @@ class Playback:
     @property
     def recorded(self) -> int:
         """The samples from `start` to the end of the take."""
-        return math.floor((self.take.frames - self.start) / (1 + self.drift))
+        return self.take.frames - self.start
 
     def periods(self, channels: Sequence[int]) -> Iterator[tuple[Array, Array]]:
         """For each channel: (repeat, time), with NaN outside the take, and the samples as they were recorded."""
-        places = self.start + np.arange(self.drive.count * self.size) * (1 + self.drift)
+        places = self.start + self.repeat_starts[:, None] + np.arange(self.size) * (1 + self.drift)
         is_inside = (places >= 0) & (places <= self.take.frames - 1)
         first = max(0, self.start - _MARGIN)
-        last = min(self.take.frames, math.ceil(places[-1]) + _MARGIN)
+        last = min(self.take.frames, math.ceil(places.max()) + _MARGIN)
         places = places[is_inside] - first
+        is_between_samples = (places % 1).any()
         for samples in self.take.read(channels, first, last):
-            periods = np.full(len(is_inside), np.nan)
-            periods[is_inside] = _interpolated(samples, places) if self.drift else samples[places.astype(int)]
-            yield periods.reshape(self.drive.count, self.size), samples
+            periods = np.full(is_inside.shape, np.nan)
+            periods[is_inside] = _interpolated(samples, places) if is_between_samples else samples[places.astype(int)]
+            yield periods, samples
 
 
 def averaged(periods: Array, *, skipped: int = 0) -> Array:

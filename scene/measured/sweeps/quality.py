@@ -14,12 +14,14 @@ _LOW_SNR = 20  # dB; a path that is wrong by a tenth limits a fixed filter to ab
 _HIGH_DISTORTION = -20  # dB, or 10 %; a loudspeaker then also compresses the fundamental
 _MOST_NAMED = 6  # paths or channels in one finding
 
-_LEAST_CLIPPED = 4  # samples at the very same extreme
+_LEAST_CLIPPED = 4  # samples of each repeat at the very same extreme
 _AT_EXTREME = 1e-6  # of the extreme
 _NEAR_EXTREME = 0.01
+_NEAR_STEPS = 3.5
+_PILE = 1.5  # times as many samples at the extreme as near it; an MLS has as many at its other value
 
 
-def clipped_samples(samples: Array) -> int:
+def clipped_samples(samples: Array, repeats: int) -> int:
     """Samples that pile up at an extreme, at whatever level: more of them than lie in the 1 % below it."""
     count = 0
     for signed in (samples, -samples):
@@ -28,9 +30,9 @@ def clipped_samples(samples: Array) -> int:
         if extreme <= 0 or is_at.all():
             continue
         below = signed[~is_at]
-        # In a quiet recording, the next step of the converter is more than 1 % away.
-        near = np.sum(below >= min(extreme * (1 - _NEAR_EXTREME), below.max()))
-        if is_at.sum() >= max(_LEAST_CLIPPED, 2 * near):
+        # In a quiet recording, a few steps of the converter span more than 1 %.
+        near = np.sum(below >= extreme - max(_NEAR_EXTREME * extreme, _NEAR_STEPS * (extreme - below.max())))
+        if is_at.sum() >= max(_LEAST_CLIPPED * repeats, _PILE * near):
             count += int(is_at.sum())
     return count
 
@@ -86,13 +88,13 @@ class Quality:
         if is_distorted.any():
             self.warn(
                 f"distortion: the harmonics reach {100 * 10 ** (self.distortion[is_distorted].max() / 20):.0f} % "
-                f"{paths_text(is_distorted)}; they are left out, but the paths hold only at this level; play more softly"
+                f"{paths_text(is_distorted)}; they are left out, but the paths hold only at this level; play softer"
             )
         if np.nan_to_num(self.drift).any():
             largest = self.drift[np.nanargmax(np.abs(self.drift))]
             self.note(f"clock drift: the recorder's clock differs from the player's by {largest:+.3g} ppm; corrected")
         if np.isnan(self.drift).any():
-            self.note("whether player and recorder share a clock cannot be known without repeats or a loopback")
+            self.note("whether player and recorder share a clock could not be told; repeats in the excitation show it")
 
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
@@ -109,12 +111,14 @@ class Quality:
             "timing": ("source", self.timing),
         }
         labels = {"receiver": np.arange(self.receivers), "source": np.arange(self.sources)}
-        return xr.Dataset(variables, labels, {"band": np.round(self.band, 1), "findings": "\n".join(self.findings)})
+        return xr.Dataset(
+            variables, labels, {"band": [round(edge, 1) for edge in self.band], "findings": "\n".join(self.findings)}
+        )
 
 
 def paths_text(is_meant: Array) -> str:
     """Such as "at receiver 2" or "from source 0 to receiver 1", for a mask of (receiver, source)."""
-    whole_rows = is_meant.all(axis=1)
+    whole_rows = np.asarray(is_meant.all(axis=1))
     whole_columns = is_meant.all(axis=0) & ~whole_rows.all()
     parts = [f"at receiver {row}" for row in np.flatnonzero(whole_rows)]
     parts += [f"from source {column}" for column in np.flatnonzero(whole_columns)]

@@ -78,7 +78,9 @@ def write_sweeps(
     sources = checks.whole_number("sources", sources, at_most=most_channels - loopback)
     rate = checks.whole_number("sample_rate", sample_rate, at_least=100, at_most=384_000)
     repeats = checks.whole_number("repeats", repeats)
-    high = min(_HIGHEST, _BELOW_NYQUIST * rate) if high is None else checks.number("high", high, above=0, at_most=rate / 2)
+    high = (
+        min(_HIGHEST, _BELOW_NYQUIST * rate) if high is None else checks.number("high", high, above=0, at_most=rate / 2)
+    )
     low = checks.number("low", low, above=0, at_most=high / 2)
     duration = checks.number("duration", duration, at_least=2 / low)
     silence = round(checks.number("pause", pause, at_least=0) * rate)
