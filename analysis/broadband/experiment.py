@@ -105,6 +105,8 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
     def _check_models(self) -> None:
         lowest = max(min(each.lowest_frequency for each in self.signals), self.min_frequency)
         highest = min(max(each.highest_frequency for each in self.signals), USABLE_BAND * self.sample_rate)
+        if self.scene.recorded_noise is not None:
+            highest = min(highest, self.max_frequency)  # the models then carry only the loudspeakers' sound
         for model in self.models:
             model.check_band(lowest, highest)
             if is_overridden(model, Acoustics, "check_frequencies"):

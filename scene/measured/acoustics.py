@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypedDict, Unpac
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from ..acoustics.model import SAME_FREQUENCY, Acoustics
 from ..acoustics.sampling import FOLDED, LEAD, USABLE_BAND, fold_precursor, pulse, resample_responses, spectrum_at
@@ -22,8 +23,9 @@ from ..readers.axes import layouts
 from ..readers.recording import SAME_POSITION
 from ..scene import Scene
 from ..sources.recorded import RecordedNoise
-from . import picking
+from . import frequency_grid, picking
 from .arguments import absolute_path, absolute_paths, given_data, in_order, name_or_positions
+from .causal_fit import causal_responses
 from .data import MeasuredData, read_origin
 from .from_sweeps import Sound, data_from_sweeps
 from .inspection import runs_backwards
@@ -70,6 +72,7 @@ class MeasuredAcoustics(Acoustics):
         Without positions, "auto" cuts the wait that all paths share, if it is longer than sound takes for 10 m.
     length
         Seconds to keep after that, or "auto" to end where the noise floor outweighs the room.
+        Transfer functions take numbers only, and their `length` applies to the time domain alone.
     convention
         The time dependence that transfer functions were computed with. The default is "exp(+jwt)".
     speed_of_sound, temperature
@@ -121,9 +124,17 @@ class MeasuredAcoustics(Acoustics):
 
     def _store_trims(self) -> None:
         """They become numbers, so that a result says what was cut."""
-        self._refuse_transfer_functions("latency and length cut")
         latency: Any = self.latency
         length: Any = self.length
+        if not self.sample_rate:
+            if "auto" in (latency, length):
+                raise ValueError(
+                    '"auto" looks for latency and length in impulse responses, but these are transfer functions; '
+                    "give each in seconds, or as None"
+                )
+            self._store(latency=None if latency is None else checks.number("latency", latency, at_least=0))
+            self._store(length=None if length is None else checks.number("length", length, above=0))
+            return
         if "auto" in (latency, length):
             found = self.responses.findings(self.speed_of_sound)
         if latency == "auto":
@@ -150,7 +161,8 @@ class MeasuredAcoustics(Acoustics):
     ) -> Self:
         """Complex pressures, (receiver, source, frequency), as FEM and BEM tools give them.
 
-        They serve tonal runs, at these `frequencies` in Hz. A DataArray with those dims may have them in any order.
+        They serve tonal runs at these `frequencies` in Hz, and broadband runs if those are evenly spaced and close
+        enough for the decay. A DataArray with those dims may have them in any order.
         """
         array = np.array(in_order(transfer, "frequency"))
         if array.dtype.kind not in "iufc":
@@ -279,6 +291,100 @@ class MeasuredAcoustics(Acoustics):
     def _excited_band(self) -> tuple[float, float]:
         """In Hz."""
         return (0.0, math.inf) if self.responses.sweeps is None else tuple(self.responses.sweeps["band"])
+
+    @classmethod
+    def from_comsol(
+        cls,
+        path: FilePath | Sequence[FilePath],
+        *,
+        sources: Positions | int,
+        receivers: Positions | int | None = None,
+        expression: str | None = None,
+        frequencies: Numbers | None = None,
+        unit: str | None = None,
+        **options: Unpack[MeasuredOptions],
+    ) -> Self:
+        """Complex pressure from COMSOL's text or CSV files: data in spreadsheet format, or a point evaluation's table.
+
+        Parameters
+        ----------
+        path
+            One file or a list. Each file, and each case of a parametric sweep in it, is one source.
+        sources
+            Their positions in metres, in that order, or their count.
+        receivers
+            In metres, or their count. By default the points that the files state.
+        expression
+            Which one to read, such as "acpr.p_t", if the files hold several pressures.
+        frequencies
+            In Hz, for files that state none, as the export of a single solution does.
+        unit
+            Of the files' coordinates, such as "mm", if they state none. The default is metres.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     file = pathlib.Path(folder, "cabin.csv")
+        ...     _ = file.write_text("% x,y,z,acpr.p_t (Pa) @ freq=100\\n1,0,0,1.2-3.4i\\n")
+        ...     cabin = MeasuredAcoustics.from_comsol(file, sources=[(0, 0, 0)])
+        >>> cabin.transfer(cabin.sources, cabin.receivers, 100).item()
+        (1.2-3.4j)
+        """
+        layout = {
+            "sources": name_or_positions("sources", sources),
+            "receivers": None if receivers is None else name_or_positions("receivers", receivers),
+            "expression": expression,
+            "frequencies": None if frequencies is None else checks.frequencies(frequencies),
+            "unit": unit,
+        }
+        return cls._from("comsol", absolute_paths(path), layout, options)
+
+    @classmethod
+    def from_uff(
+        cls,
+        path: FilePath | Sequence[FilePath],
+        *,
+        sources: Positions | int | None = None,
+        receivers: Positions | int | None = None,
+        source_nodes: Sequence[int | str] | SupportsArray | None = None,
+        receiver_nodes: Sequence[int | str] | SupportsArray | None = None,
+        function: Literal["frf", "time"] | None = None,
+        band: tuple[float, float] | None = None,
+        **options: Unpack[MeasuredOptions],
+    ) -> Self:
+        """Frequency response functions or impulse responses from Universal Files, dataset 58 or 58b.
+
+        It needs the `uff` extra.
+
+        Parameters
+        ----------
+        path
+            One file or a list, which may include one with the geometry alone.
+        sources, receivers
+            Positions in metres, or counts, of the functions' references and responses. By default the nodes'
+            positions in dataset 15 or 2411, or counts if there is neither.
+        source_nodes, receiver_nodes
+            Which to read, and in what order: node numbers, or with a direction, as "12+Z". By default all, by
+            rising number.
+        function
+            "frf" or "time". By default the FRFs, if there are any.
+        band
+            The lowest and the highest frequency to keep of FRFs, in Hz.
+
+        Examples
+        --------
+        >>> cabin = MeasuredAcoustics.from_uff("cabin.unv", source_nodes=[101, 102], band=(30, 800))  # doctest: +SKIP
+        """
+        layout = {
+            "sources": None if sources is None else name_or_positions("sources", sources),
+            "receivers": None if receivers is None else name_or_positions("receivers", receivers),
+            "source_nodes": None if source_nodes is None else np.ravel(np.asarray(source_nodes, str)).tolist(),
+            "receiver_nodes": None if receiver_nodes is None else np.ravel(np.asarray(receiver_nodes, str)).tolist(),
+            "function": function,
+            "band": None if band is None else checks.real_array("band", band, "give (lowest, highest) in Hz"),
+        }
+        return cls._from("uff", absolute_paths(path), layout, options)
 
     @classmethod
     def _from(cls, kind: str, path: Any, reader_options: dict[str, Any], options: MeasuredOptions) -> Self:
@@ -454,8 +560,10 @@ class MeasuredAcoustics(Acoustics):
             )
 
     def check_band(self, lowest: float, highest: float) -> None:
-        """Resampled responses are silent above the band of the measurements, so any band will do."""
-        self._refuse_transfer_functions("the time domain needs")
+        """Resampled responses are silent above the band of the measurements, so any band will do for those."""
+        if self.frequencies is not None:
+            frequency_grid.check_covered(self.frequencies, lowest, highest)
+            return
         bottom, top = self._excited_band
         if lowest < bottom or min(highest, USABLE_BAND * self.sample_rate) > top:
             warn(
@@ -474,10 +582,6 @@ class MeasuredAcoustics(Acoustics):
                 f"{known[nearest[index]]:.9g} Hz; choose from the acoustics' .frequencies, as none is interpolated"
             )
         return nearest
-
-    def _refuse_transfer_functions(self, what: str) -> None:
-        if not self.sample_rate:
-            raise ValueError(f"{what} impulse responses, but these are transfer functions, which serve only evaluate")
 
     @property
     def _skipped(self) -> int:
@@ -507,7 +611,7 @@ class MeasuredAcoustics(Acoustics):
             some = slice(start, start + step)
             kind = float if self.sample_rate else complex
             responses = np.array([recording.responses[row][columns] for row in rows[some]], dtype=kind)
-            if self.latency or self.length:
+            if self.sample_rate and (self.latency or self.length):
                 yield some, *_window(responses, delays[some] - self._skipped, self._taps)
             else:
                 yield some, responses, delays[some]
@@ -521,11 +625,33 @@ class MeasuredAcoustics(Acoustics):
                 shifts = self.gain * np.exp(-2j * np.pi * frequencies[:, None, None] * (delays / self.sample_rate))
                 transfer[:, rows] = shifts * spectrum_at(responses, frequencies, self.sample_rate)
             else:
-                transfer[:, rows] = self.gain * np.moveaxis(responses[..., self._frequency_indices(frequencies)], -1, 0)
-        return transfer.conj() if self.convention == "exp(-iwt)" else transfer
+                transfer[:, rows] = np.moveaxis(self._at_lines(responses, self._frequency_indices(frequencies)), -1, 0)
+        return transfer
+
+    def _at_lines(self, stored: Array, lines: Array) -> Array:
+        """Stored transfer functions, (..., line), with the gain, in exp(+jωt), and without the latency."""
+        transfer = self.gain * stored[..., lines]
+        if self.convention == "exp(-iwt)":
+            transfer = transfer.conj()
+        if self.latency:
+            transfer = transfer * np.exp(2j * np.pi * np.asarray(self.frequencies)[lines] * self.latency)
+        return transfer
+
+    def _fitted_responses(self, sources: Array, receivers: Array, sample_rate: float, taps: int) -> Array:
+        """From transfer functions."""
+        grid, lines = frequency_grid.usable_lines(np.asarray(self.frequencies), sample_rate)
+        transfer = np.concatenate([self._at_lines(stored, lines) for _, stored, _ in self._blocks(sources, receivers)])
+        distance = cdist(sources, receivers).max() if self.has_positions else 0.0
+        frequency_grid.check_decay(grid, transfer, travel_time=distance / self.speed_of_sound, length=self.length)
+        kept = min(taps, self.response_length(sources, receivers, sample_rate))
+        responses = np.zeros((len(receivers), len(sources), taps))
+        responses[..., :kept] = causal_responses(grid, transfer, sample_rate, kept)
+        return responses
 
     def response_length(self, sources: Array, receivers: Array, sample_rate: float) -> int:
-        self._refuse_transfer_functions("the time domain needs")
+        if self.frequencies is not None:
+            period = frequency_grid.even_grid(self.frequencies).taps(sample_rate)
+            return period if self.length is None else min(period, math.ceil(self.length * sample_rate))
         # A fractional delay and a change of rate each add the ringing of one pulse.
         ringing = 0
         if np.nanmax(self.responses.recording.pair_delays) > 0:
@@ -539,7 +665,8 @@ class MeasuredAcoustics(Acoustics):
     def response_array(self, sources: Array, receivers: Array, sample_rate: float, taps: int) -> Array:
         from scipy.signal import fftconvolve
 
-        self._refuse_transfer_functions("the time domain needs")
+        if not self.sample_rate:
+            return self._fitted_responses(sources, receivers, sample_rate, taps)
         result = np.empty((len(receivers), len(sources), taps))
         for rows, responses, delays in self._blocks(sources, receivers):
             resampled = resample_responses(responses, self.sample_rate, sample_rate, taps)

@@ -10,9 +10,11 @@ import numpy as np
 from ..base.checks import Array
 from ..readers.array_files import read_arrays
 from ..readers.audio import read_wav
+from ..readers.comsol_pressure import read_comsol
 from ..readers.meshrir import read_meshrir
 from ..readers.recording import Recording
 from ..readers.sofa import read_sofa
+from ..readers.uff import read_uff
 from .inspection import Findings, inspect_responses
 from .sweeps.reader import read_sweeps
 
@@ -21,6 +23,8 @@ _READERS: dict[str, Callable[..., Recording]] = {
     "meshrir": read_meshrir,
     "arrays": read_arrays,
     "wav": read_wav,
+    "comsol": read_comsol,
+    "uff": read_uff,
 }
 _opening = threading.Lock()
 # Responses given as arrays have no file, so a result finds them by checksum for as long as the user holds them.

@@ -22,6 +22,9 @@ _ROUNDING = 1 + 1e-12  # measurements are valid up to just below half their rate
 def modelled_rate(acoustics: Acoustics, scene_rate: float, wanted_rate: float) -> float:
     """The highest rate, up to the wanted one, at which to ask the model for its responses."""
     highest = acoustics.valid_band[1]
+    if acoustics.known_frequencies is not None:
+        # Transfer functions hold up to their last line, which must then lie in the usable band.
+        highest *= 0.5 / USABLE_BAND
     rate = wanted_rate if 2 * highest >= wanted_rate else math.floor(2 * highest * _ROUNDING)
     if isinstance(acoustics, WithScatterers):
         rate = min(rate, max(scene_rate, _SCATTERING_RATE))
