@@ -65,6 +65,8 @@ class Tuning:
     weakest_band: float = 1e-5
     # A decay is followed no further than this below its peak.
     dynamic_range: float = 1e-7
+    # In the search for the end, a block below the noise outweighs this many above it.
+    gap_weight: float = 3
     # An echo after a silence counts if it has this share of the peak.
     echo_share: float = 1e-4
     # The response is this many times as long as its decay can be seen, since it goes on below the noise.
@@ -212,14 +214,14 @@ class Deconvolver:
         quiet = (self.size - len(self._stimulus)) // self._hop if self._stimulus.is_sweep else blocks
         total = powers.sum(axis=0)
         ends = []
-        for band in (*powers, total):
+        for band in powers:
             peak = int(band[:blocks].argmax())
             if band[peak] <= max(TUNING.prominence * np.median(band), TUNING.weakest_band * total.max()):
                 continue
             noise = min(np.median(band), TUNING.median_over_quartile * np.quantile(band, 0.25))
             floor = max(TUNING.above_floor * noise, TUNING.dynamic_range * band[peak])
             # One quiet gap is not yet the end: that is where the blocks above the floor lead those below by the most.
-            lead = np.cumsum(np.where(band[peak:blocks] > floor, 1, -1))
+            lead = np.cumsum(np.where(band[peak:blocks] > floor, 1, -TUNING.gap_weight))
             ends.append(peak + int(lead.argmax()))
         if not ends:
             return None

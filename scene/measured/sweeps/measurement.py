@@ -300,7 +300,7 @@ class Measurement:
             )
             if shift_between(first, last, 1)[1] > _DIFFERENT:
                 self.quality.warn(
-                    f"repeats: those of source {source} in {name} differ, so their mean is no true path; check that one "
+                    f"repeats: those of source {source} in {name} differ, so their mean is wrong; check that one "
                     "loudspeaker played them all, that nothing moved, and that the recorder dropped no samples"
                 )
         self.quality.band = max(self.quality.band[0], low * self.rate), min(self.quality.band[1], high * self.rate)
