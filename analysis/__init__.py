@@ -1,7 +1,9 @@
 """Running and reading experiments: evaluate, save, load, summarise and plot."""
 
 from . import plot
+from .broadband.coherence import multiple_coherence
 from .broadband.evaluation import evaluate_broadband, sweep_broadband
+from .broadband.ranking import rank_references
 from .diagnostics.calibration import calibrate
 from .diagnostics.control_warnings import ControlWarning
 from .diagnostics.effort_bound import bound_at_effort
@@ -28,10 +30,12 @@ __all__ = [
     "evaluate_broadband",
     "export_filters",
     "load",
+    "multiple_coherence",
     "optimize_layout",
     "plot",
     "pressure_field",
     "quiet_zone_size",
+    "rank_references",
     "rerun",
     "save",
     "scene_of",
