@@ -11,11 +11,11 @@ from ...scene.acoustics.sampling import USABLE_BAND
 from ...scene.base import checks
 from ...scene.base.checks import Array
 from ...scene.base.progress import phase
+from ...scene.base.progress_bar import progress_bar
 from ...scene.base.threads import one_blas_thread
 from ...scene.references.channels import internal_model_channels
 from ..diagnostics.coherence_estimator import CoherenceEstimator, Estimate, least_samples
 from ..results.levels import decibels
-from ..running.progress_bar import progress_bar
 from .control_off import ControlOff, controlled_share, duration_text, experiment_without_control
 from .experiment import BroadbandExperiment
 

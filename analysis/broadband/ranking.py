@@ -11,12 +11,12 @@ from ...control.knowledge.weighting import Fit, power_gains, through_filter, wei
 from ...scene import Scene
 from ...scene.base.checks import Array
 from ...scene.base.progress import phase
+from ...scene.base.progress_bar import progress_bar
 from ...scene.base.threads import one_blas_thread
 from ..diagnostics.held_out_wiener import HeldOutWiener, WienerStatistics, least_samples
 from ..diagnostics.subset_search import Subset, SubsetSearch
 from ..results.levels import decibels
 from ..running.job import Advance
-from ..running.progress_bar import progress_bar
 from .channels import MICROPHONES
 from .control_off import ControlOff, controlled_share, duration_text, experiment_without_control
 from .experiment import BroadbandExperiment

@@ -58,16 +58,20 @@ class Estimate(NamedTuple):
     incoherent: Array  # 1 - γ², which scatter may take above 1
     segment: int  # samples
     averages: int
+    pooled_averages: int  # times the bins that are pooled into one
     variance: float  # of `incoherent`, relative to its square, for a given disturbance
 
     @property
     def coherence(self) -> Array:
         """γ², from 0 to 1.
 
+        The scatter of ‖d‖² lowers a ratio over n averages by γ² (1 - γ²) / n, which is added again.
+
         To cut the negative values off would raise the mean again. So among the bins that do not differ from 0
         significantly, they are set off against their neighbours, by making the running sum monotonic.
         """
         coherence = 1 - self.incoherent
+        coherence += np.maximum(coherence, 0) * self.incoherent / self.pooled_averages
         for column in coherence.T:
             is_weak = column < _SIGNIFICANT * math.sqrt(self.variance)
             sums = np.cumsum(np.append(0, column[is_weak]))
@@ -124,8 +128,7 @@ class CoherenceEstimator:
 
 def _leaks(estimate: Estimate, other: Estimate) -> bool:
     """Whether the `other`, which scatters more, finds significantly less incoherent noise in some band."""
-    shared = _NOISE_BANDWIDTH / (estimate.averages * estimate.segment / (2 * len(estimate.powers) - 2))
-    variance = _NOISE_BANDWIDTH * other.variance + _UNSHARED_VARIANCE * shared
+    variance = _NOISE_BANDWIDTH * (other.variance + _UNSHARED_VARIANCE / estimate.pooled_averages)
     # The mean of a logarithm lies lower by half the variance.
     excess = np.log(estimate.incoherent / other.incoherent).mean(axis=1) - (other.variance - estimate.variance) / 2
     for width in _TESTED_WIDTHS:
@@ -196,8 +199,9 @@ class _CrossSpectra:
                 continue
             unbiased = _pooled(residuals / np.maximum(freedoms, _LEAST_FREEDOM / 2)[:, None], factor)
             incoherent = np.divide(unbiased, energies, out=np.ones_like(energies), where=energies > 0)
-            variance = max(1 / freedom - 1, _RESOLVED) / (self._averages * factor)
-            yield Estimate(powers, np.maximum(incoherent, _RESOLVED), self._length, self._averages, variance)
+            pooled = self._averages * factor
+            variance = max(1 / freedom - 1, _RESOLVED) / pooled
+            yield Estimate(powers, np.maximum(incoherent, _RESOLVED), self._length, self._averages, pooled, variance)
 
     def _fit(self, bins: slice, regressors: int) -> tuple[Array, Array]:
         """‖d - P d‖² and ν, for the first `regressors`."""

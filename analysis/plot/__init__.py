@@ -9,6 +9,7 @@ from .curves import by_frequency, by_parameter, convergence, quiet_zone
 from .efforts import by_effort
 from .fields import field, field_before_and_after
 from .layouts import layout, layout_3d
+from .references import coherence, ranking
 
 __all__ = [
     "bands",
@@ -16,6 +17,7 @@ __all__ = [
     "by_effort",
     "by_frequency",
     "by_parameter",
+    "coherence",
     "convergence",
     "field",
     "field_before_and_after",
@@ -24,5 +26,6 @@ __all__ = [
     "losses",
     "over_time",
     "quiet_zone",
+    "ranking",
     "spectra",
 ]
