@@ -52,7 +52,7 @@ def multiple_coherence(
         it allows and the disturbance's `spectrum`, both in dB over the same dimensions, and the `overall_reduction` and
         the `a_weighted_reduction` of all microphones together. With a `weighting` there is a `weighted_reduction` too.
         These three also come for each microphone, as in `overall_reduction_by_microphone`. As in a run, they count
-        the noise outside the controlled band as left over.
+        as left over what the control rate cannot hold, and what lies outside a band that is given.
 
     Examples
     --------
@@ -66,7 +66,8 @@ def multiple_coherence(
     >>> round(coherence.overall_reduction.item())
     -13
     """
-    experiment = experiment_without_control("multiple_coherence", scene, settings)
+    # No filter is fitted, so no recording is too short for its taps.
+    experiment = experiment_without_control("multiple_coherence", scene, settings | {"taps": 1})
     references = _feedforward_channels(experiment.scene)
     microphones = len(experiment.scene.microphones)
     segment = _segment(experiment, len(references), resolution)
@@ -83,7 +84,8 @@ def multiple_coherence(
             f"the error microphones are silent for all or most of the {experiment.duration:g} s, which leaves too few "
             "averages; check their channels, or give a longer stretch of steady noise"
         )
-    return _labelled(experiment, signals, estimate, np.fft.rfftfreq(segment, 1 / experiment.rate))
+    frequencies = np.fft.rfftfreq(segment, 1 / experiment.rate)
+    return _labelled(experiment, signals, estimate, frequencies, controlled_share(experiment, settings, frequencies))
 
 
 def _feedforward_channels(scene: Scene) -> list[int]:
@@ -117,7 +119,7 @@ def _segment(experiment: BroadbandExperiment, references: int, resolution: float
 
 
 def _labelled(
-    experiment: BroadbandExperiment, signals: ControlOff, estimate: Estimate, frequencies: Array
+    experiment: BroadbandExperiment, signals: ControlOff, estimate: Estimate, frequencies: Array, controlled: Array
 ) -> xr.DataArray:
     dims = ("frequency", "microphone")
     coherence = estimate.coherence
@@ -131,7 +133,7 @@ def _labelled(
     weightings: dict[str, Weighting | None] = {"overall_reduction": None, "a_weighted_reduction": "A"}
     if experiment.weighting is not None:
         weightings["weighted_reduction"] = experiment.weighting
-    removable = controlled_share(experiment, frequencies)[:, None] * (1 - estimate.incoherent)
+    removable = controlled[:, None] * (1 - estimate.incoherent)
     for name, weighting in weightings.items():
         powers = power_gains(weighting, frequencies)[:, None] * estimate.powers
         upper = signals.upper_powers(weighting)
@@ -140,11 +142,13 @@ def _labelled(
         described = _in_decibels(name.replace("a_w", "A-w").replace("_", " "))
         coordinates[name] = ((), np.minimum(decibels(after.sum(), before.sum()), 0), described)
         coordinates[f"{name}_by_microphone"] = ("microphone", np.minimum(decibels(after, before), 0), described)
+    upper_power = signals.upper_powers(None).sum()
     attributes = {
         "long_name": "multiple coherence",
         "units": "1",
         "segment_duration": estimate.segment / experiment.rate,
         "averages": estimate.averages,
+        "upper_band_share": float(upper_power / (upper_power + estimate.powers.sum())),
     }
     labelled = xr.DataArray(coherence, coordinates, dims, name="coherence", attrs=attributes)
     lowest = max(experiment.scored_band[0], frequencies[1])

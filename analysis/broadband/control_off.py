@@ -22,6 +22,7 @@ from .settings import BroadbandSettings
 from .stages import Stages
 
 _TRIAL = 0
+_FIRST_BIN = 1e-3  # Hz, in place of 0
 _FOR_RUNS_ONLY = ("checkpoint", "client")  # keywords of `evaluate_broadband` that are no settings
 
 
@@ -36,12 +37,16 @@ def experiment_without_control(caller: str, scene: Scene, settings: dict[str, An
     return BroadbandExperiment(scene, {"unused": MultipointControl()}, **kept)
 
 
-def controlled_share(experiment: BroadbandExperiment, frequencies: Array) -> Array:
-    """1 in the controlled band. Outside it fades to 0, as the controllers' cost does."""
-    frequencies = np.maximum(frequencies, 1e-9)  # Hz, in place of 0
-    ratios = np.maximum(experiment.min_frequency / frequencies, frequencies / experiment.max_frequency)
+def controlled_share(experiment: BroadbandExperiment, settings: dict[str, Any], frequencies: Array) -> Array:
+    """1 in the band that the `settings` ask for. Outside it fades to 0, as the controllers' cost does.
+
+    Without limits of the user's, all that the control rate holds may be cancelled, as for the causal bound.
+    """
+    lowest = 0.0 if settings.get("min_frequency") is None else experiment.min_frequency
+    highest = np.inf if settings.get("max_frequency") is None else experiment.max_frequency
+    ratios = np.maximum(lowest / np.maximum(frequencies, _FIRST_BIN), frequencies / highest)
     faded = np.clip((ratios - 1) / (TUNING.fade - 1), 0, 1)
-    return (1 + np.cos(np.pi * faded)) / 2
+    return np.asarray((1 + np.cos(np.pi * faded)) / 2)
 
 
 def duration_text(samples: int, rate: float) -> str:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ...control.knowledge.weighting import Fit, power_gains, through_filter, weighting_filter
 from ...scene import Scene
+from ...scene.base import checks
 from ...scene.base.checks import Array
 from ...scene.base.progress import phase
 from ...scene.base.progress_bar import progress_bar
@@ -20,6 +21,7 @@ from ..running.job import Advance
 from .channels import MICROPHONES
 from .control_off import ControlOff, controlled_share, duration_text, experiment_without_control
 from .experiment import BroadbandExperiment
+from .settings import BroadbandSettings
 
 # The weighting is within 0.05 dB of the meter's, down to about 50 dB below its peak. Set by hand.
 _WEIGHTING_FIT = Fit(tolerance=0.01, floor=1e-8, lowest=0.0, longest=1.0)
@@ -59,36 +61,39 @@ def rank_references(scene: Scene, *, progress: bool = False, **settings: Any) ->
     >>> rank_references(scene.replace(references=sensors), duration=2, taps=32).reference.values
     array([1, 0])
     """
-    experiment = experiment_without_control("rank_references", scene, settings)
-    _refuse_short_duration(experiment)
+    # The taps follow, since a ranking needs a longer recording for them than a run, and only one length is to be named.
+    experiment = experiment_without_control("rank_references", scene, settings | {"taps": 1})
+    taps = checks.whole_number("taps", settings.get("taps", BroadbandSettings.taps))
+    _refuse_short_duration(experiment, taps)
+    experiment = experiment.replace(taps=taps)
     experiment.warn_about_models(experiment.max_frequency, is_broadband=True)
     with progress_bar(experiment.samples, "sample", is_shown=progress) as bar, one_blas_thread:
-        wiener, upper_ratio = _gathered(experiment, bar.update)
+        wiener, upper_share = _gathered(experiment, settings, bar.update)
         with phase("subsets") as tell:
             tried = count(1)
 
             def level(subset: Subset) -> float:
                 tell(f"subset {next(tried)}, of {len(subset)} references")
-                return float(decibels(np.array(wiener.residual_share(subset) + upper_ratio), np.array(1 + upper_ratio)))
+                return float(decibels(np.array(wiener.residual_share(subset)), np.array(1.0)))
 
             search = SubsetSearch(experiment.scene.reference_count, level)
             order = search.order()
-    return _labelled(experiment, search, order)
+    return _labelled(experiment, search, order, upper_share)
 
 
-def _refuse_short_duration(experiment: BroadbandExperiment) -> None:
+def _refuse_short_duration(experiment: BroadbandExperiment, taps: int) -> None:
     references = experiment.scene.reference_count
-    needed = least_samples(references, experiment.taps, experiment.latency_samples)
+    needed = least_samples(references, taps, experiment.latency_samples)
     if experiment.samples < needed:
         raise ValueError(
-            f"{experiment.duration:g} s are too short to fit and judge {experiment.taps} taps for {references} "
+            f"{experiment.duration:g} s are too short to fit and judge {taps} taps for {references} "
             f"reference{'s' * (references != 1)}; give a duration of at least "
             f"{duration_text(needed, experiment.rate)}, or fewer taps"
         )
 
 
-def _gathered(experiment: BroadbandExperiment, advance: Advance) -> tuple[HeldOutWiener, float]:
-    """With the power above what the control rate holds, relative to that below."""
+def _gathered(experiment: BroadbandExperiment, settings: dict[str, Any], advance: Advance) -> tuple[HeldOutWiener, float]:
+    """With the share of the noise that lies above what the control rate holds."""
     references = experiment.scene.reference_count
     signals = ControlOff(experiment)
     secondary = signals.stage.secondary[MICROPHONES].responses
@@ -99,7 +104,7 @@ def _gathered(experiment: BroadbandExperiment, advance: Advance) -> tuple[HeldOu
         references,
         experiment.taps,
         experiment.samples,
-        lambda frequencies: controlled_share(experiment, frequencies * experiment.rate),
+        lambda frequencies: controlled_share(experiment, settings, frequencies * experiment.rate),
     )
     weighted = _weighting(experiment)
     energy = 0.0
@@ -113,7 +118,8 @@ def _gathered(experiment: BroadbandExperiment, advance: Advance) -> tuple[HeldOu
             f"the error microphones are silent for all or most of the {experiment.duration:g} s, so nothing is left to "
             "judge the filters by; check their channels, or give a duration that the noise fills"
         )
-    return wiener, float(signals.upper_powers(experiment.weighting).sum()) * experiment.samples / energy
+    upper = float(signals.upper_powers(experiment.weighting).sum())
+    return wiener, upper / (upper + energy / experiment.samples)
 
 
 def _weighting(experiment: BroadbandExperiment) -> Callable[[Array], Array]:
@@ -135,9 +141,13 @@ def _weighting(experiment: BroadbandExperiment) -> Callable[[Array], Array]:
     return weighted
 
 
-def _labelled(experiment: BroadbandExperiment, search: SubsetSearch, order: list[int]) -> xr.Dataset:
+def _labelled(experiment: BroadbandExperiment, search: SubsetSearch, order: list[int], upper_share: float) -> xr.Dataset:
     sizes = np.arange(1, len(order) + 1)
-    levels = search.levels_of(order)
+    with_upper_band = {
+        subset: float(decibels(np.array((1 - upper_share) * 10 ** (level / 10) + upper_share), np.array(1.0)))
+        for subset, level in search.levels.items()
+    }
+    levels = [with_upper_band[frozenset(order[:size])] for size in sizes]
     best = [search.best_subset(size) for size in sizes]
     kind = "reduction" if experiment.weighting is None else "weighted reduction"
 
@@ -147,15 +157,16 @@ def _labelled(experiment: BroadbandExperiment, search: SubsetSearch, order: list
     variables = {
         "reduction": in_decibels("reference", levels, "at the microphones"),
         "added_reduction": in_decibels("reference", np.diff(levels, prepend=0), "that the sensor adds"),
-        "reduction_alone": in_decibels("reference", [search.levels[frozenset({each})] for each in order], "alone"),
-        "best_reduction": in_decibels("set_size", [search.levels[each] for each in best], "of the best set"),
+        "reduction_alone": in_decibels("reference", [with_upper_band[frozenset({each})] for each in order], "alone"),
+        "best_reduction": in_decibels("set_size", [with_upper_band[each] for each in best], "of the best set"),
         "best_set": (("set_size", "reference"), [[index in each for index in order] for each in best]),
     }
     coordinates = {"reference": order, "sensor_count": ("reference", sizes), "set_size": sizes}
-    settings = {
+    attributes = {
         "duration": experiment.duration,
         "control_rate": experiment.rate,
         "taps": experiment.taps,
         "latency": experiment.latency_samples / experiment.rate,
+        "upper_band_share": upper_share,
     }
-    return xr.Dataset(variables, coordinates, settings)
+    return xr.Dataset(variables, coordinates, attributes)
