@@ -14,12 +14,12 @@ from ...scene.base.progress import phase
 from ...scene.base.progress_bar import progress_bar
 from ...scene.base.threads import one_blas_thread
 from ...scene.references.channels import internal_model_channels
-from ..diagnostics.coherence_estimator import CoherenceEstimator, Estimate, least_samples
+from ..diagnostics.coherence_estimator import WINDOWS, CoherenceEstimator, Estimate, least_samples
 from ..results.levels import decibels
 from .control_off import ControlOff, controlled_share, duration_text, experiment_without_control
 from .experiment import BroadbandExperiment
 
-_RESOLUTIONS = (4.0, 8.0, 16.0)  # Hz; the default is the finest of these that leaves enough averages
+_RESOLUTIONS = (4.0, 8.0, 16.0)  # Hz; the default is the finest of these that leaves enough averages for all windows
 _LEAST_SEGMENT = 16  # samples
 _BLOCK = 2**15  # samples that are analysed at once: enough segments for fast products, in little memory
 
@@ -108,13 +108,15 @@ def _segment(experiment: BroadbandExperiment, references: int, resolution: float
         tried = (checks.number("resolution, in Hz,", resolution, above=0, at_most=rate / _LEAST_SEGMENT),)
     segments = [max(2 * round(rate / each / 2), _LEAST_SEGMENT) for each in tried]
     for segment in segments:
-        if least_samples(references, segment) <= experiment.samples:
+        if least_samples(WINDOWS * references, segment) <= experiment.samples:
             return segment
+    if least_samples(references, segments[-1]) <= experiment.samples:
+        return segments[-1]
     needed = duration_text(least_samples(references, segments[-1]), rate)
     raise ValueError(
         f"{experiment.duration:g} s give too few averages for the coherence with {references} "
-        f"reference{'s' * (references != 1)} at a resolution of {tried[-1]:g} Hz; give a duration of at least {needed}, "
-        "or a coarser resolution"
+        f"reference{'s' * (references != 1)} at a resolution of {tried[-1]:g} Hz; give a duration of at least "
+        f"{needed}, or a coarser resolution"
     )
 
 

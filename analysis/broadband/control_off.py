@@ -11,15 +11,14 @@ from ...control import MultipointControl
 from ...control.knowledge.weighting import Weighting, power_gains
 from ...scene import Scene
 from ...scene.base.checks import Array
-from ...scene.base.convolution import Convolver
 from ...scene.paths.transfer_functions import Receivers
 from ..running.job import Advance
 from .experiment import BroadbandExperiment
 from .metering import HighPass
-from .plant import Disturbance, Sources
+from .plant import Disturbance, Sources, filter_of
 from .rates import TUNING
 from .settings import BroadbandSettings
-from .stages import Stages
+from .stages import Filter, Stages
 
 _TRIAL = 0
 _FIRST_BIN = 1e-3  # Hz, in place of 0
@@ -100,10 +99,10 @@ class ControlOff:
             yield high_pass(np.hstack([stride.references, at_microphones(stride.signals)]))[:count]
             advance(count)
 
-    def _upper_path(self) -> Convolver:
+    def _upper_path(self) -> Filter:
         microphones = Receivers(probes=self.stage.responses.rig.microphones.positions)
         paths = self.stage.wideband_primary(microphones, self._experiment.audio_rate)
-        return Convolver(paths, self._experiment.stride)
+        return filter_of(paths, self._experiment.stride)
 
     def _add_upper(self, samples: Array, count: int) -> None:
         spectra = np.fft.rfft(samples[:count], len(samples), axis=0)

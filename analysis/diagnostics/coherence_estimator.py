@@ -18,7 +18,7 @@ Leakage makes it too large: sound that is delayed by τ meets the window w at w(
 window shifted by any τ is a mix of 1, cos(2πt/N) and sin(2πt/N), except over τ at one end. So with the references under
 these three windows as regressors, the leakage of segments of N samples falls from 13 (τ/N)² to about 50 (τ/N)⁵.
 
-Longer segments and three windows leak less, and scatter more. Several such estimates are made at once, and pooled to
+Longer segments and more windows leak less, and scatter more. Several such estimates are made at once, and pooled to
 one resolution. The one with the least scatter is taken, of those that no other shows to leak.
 """
 
@@ -33,7 +33,7 @@ from scipy.optimize import isotonic_regression
 from ...scene.base.checks import Array
 from ...scene.base.memory import refuse_past_memory
 
-_WINDOWS = 3
+WINDOWS = 3
 _OVERLAP_CORRELATION = 1 / 6  # of white noise's spectra in two Hann segments that overlap by half
 _NOISE_BANDWIDTH = 35 / 18  # bins of a Hann spectrum for each independent one, when many are pooled: Σw⁴ N / (Σw²)²
 _COLLINEAR = 1e-12  # of the largest eigenvalue; what lies below is rounding
@@ -92,15 +92,15 @@ class CoherenceEstimator:
         self._segment = segment
 
         def windows(length: int) -> int:
-            return _WINDOWS if least_samples(_WINDOWS * references, length) <= samples else 1
+            return sum(least_samples(count * references, length) <= samples for count in range(1, WINDOWS + 1))
 
         def size(length: int) -> float:
             regressors = windows(length) * references
             return 16 * (length / 2 + 1) * regressors * (2 * regressors + microphones)
 
         def is_precise(length: int) -> bool:
-            variance = _WINDOWS * references * length * segment / (2 * samples) ** 2
-            return windows(length) == _WINDOWS and variance < _NEGLIGIBLE_SCATTER**2
+            variance = WINDOWS * references * length * segment / (2 * samples) ** 2
+            return windows(length) == WINDOWS and variance < _NEGLIGIBLE_SCATTER**2
 
         refuse_past_memory(size(segment), "the cross-spectra", "use a coarser resolution, or fewer references")
         lengths = [segment]
@@ -140,7 +140,7 @@ def _leaks(estimate: Estimate, other: Estimate) -> bool:
 
 
 class _CrossSpectra:
-    """The sums over segments of one length, with the references under one window or under three."""
+    """The sums over segments of one length, with the references under up to three windows."""
 
     def __init__(self, references: int, microphones: int, length: int, windows: int) -> None:
         bins = length // 2 + 1
@@ -185,13 +185,13 @@ class _CrossSpectra:
             self._cross[bins] += adjoint @ np.ascontiguousarray(np.moveaxis(disturbances[..., bins], -1, 0))
 
     def estimates(self, segment: int) -> Iterator[Estimate]:
-        """With the first window alone, and with all, at the resolution of this `segment` length."""
+        """With the first window, the first two, and so on, at the resolution of this `segment` length."""
         if self._noise_trace == 0:
             return
         factor = self._length // segment
         energies = _pooled(self._energies, factor)
         powers = 2 * energies / (self._averages * self._length * np.sum(self._windows[0] ** 2))
-        for regressors in sorted({self._references, self._gram.shape[1]}):
+        for regressors in range(self._references, self._gram.shape[1] + 1, self._references):
             fits = [self._fit(bins, regressors) for bins in self._bin_groups()]
             residuals, freedoms = (np.concatenate(each) for each in zip(*fits, strict=True))
             freedom = float(np.median(freedoms))
