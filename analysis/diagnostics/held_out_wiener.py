@@ -1,8 +1,8 @@
 """The causal Wiener filter of any subset of the references, judged on samples that it was not fitted to.
 
-The signals are cut into cycles. The first part of each is faded in and out, and adds to the correlations of the normal
-equations in `causal_bound.py`. A subset's equations are a part of those, so the signals are read only once. The end of
-each cycle is kept, and there the filter W is played through the secondary path G:
+The signals are cut into cycles, and the middle of each is held out. What lies between is faded in and out, and adds to
+the correlations of the normal equations in `causal_bound.py`. A subset's equations are a part of those, so the signals
+are read only once. On the held-out samples, its filter W is played through the secondary path G:
 
     residual share = Σₙ ‖d + G ∗ W ∗ x‖² / Σₙ ‖d‖².
 """
@@ -23,9 +23,10 @@ Subset = frozenset[int]
 # These are set by hand.
 _HELD_OUT = 0.25  # share of the samples
 _MOST_HELD_OUT = 2**17  # samples, which are kept in memory: about a minute
-_CYCLES = 5  # so that both parts sample all of a recording whose noise changes
-_SHORTEST_CYCLE = 4096  # samples; the fades of shorter ones would blur the spectra
-_LEAST_REACHES = 12  # in a cycle, for the same reason
+_CYCLES = 64  # many, so that both parts sample all of a noise that changes, such as an engine's run-up
+_SHORTEST_CYCLE = 2048  # samples; with this, the fades limit a noise-free free-field rig to about -45 dB
+_LEAST_PATHS = 16  # lengths of the secondary path in a cycle; with 6 the fades cost 5 dB of 42 in a room
+_LEAST_REACHES = 4  # lengths of path and filter in a cycle, so that the longest lags have samples
 _LONGEST_CYCLE = 2**17  # samples, to save memory
 _FADE = 1 / 6  # of a fitted part, at each end
 _SAMPLES_PER_TAP = 2  # fitted ones, for each tap of each reference; with so few, the fit's error doubles the residual
@@ -58,7 +59,7 @@ class WienerStatistics:
         self.taps = taps
         self.reach = reach = next_fast_len(path_taps + taps, real=True)  # the longest lag that matters
         self._target = target
-        cycles = min(_CYCLES, samples // max(_SHORTEST_CYCLE, _LEAST_REACHES * reach))
+        cycles = min(_CYCLES, samples // max(_SHORTEST_CYCLE, _LEAST_PATHS * path_taps, _LEAST_REACHES * reach))
         self.cycles = max(cycles, math.ceil(samples / _LONGEST_CYCLE))
         self.cycle = samples // self.cycles
         self.held_out = min(int(_HELD_OUT * self.cycle), _MOST_HELD_OUT // self.cycles)  # samples of each cycle
@@ -67,19 +68,27 @@ class WienerStatistics:
         refuse_past_memory(size, "the correlations", "use fewer references or taps, or cut the paths by response_taps")
         self._spectra = np.zeros((2 * reach + 1, channels, references), complex)
         self._history = np.zeros((reach, channels))
+        self._unfitted = np.zeros((0, channels))
         self.fitted_energy = 0.0
         self.kept: list[Array] = []  # the held-out samples of each cycle, after the `reach` that came before
 
     def add(self, samples: Array) -> None:
         """A cycle as (sample, channel): the references, then the disturbances."""
+        start = (len(samples) - self.held_out) // 2
+        stop = start + self.held_out
+        line = np.concatenate([self._history, samples])
+        self.kept.append(line[start : stop + self.reach].copy())
+        self._history = line[-self.reach :].copy()
+        self._fit(np.concatenate([self._unfitted, samples[:start]]))
+        self._unfitted = samples[stop:]
+        if len(self.kept) == self.cycles:
+            self._fit(self._unfitted)
+
+    def _fit(self, samples: Array) -> None:
         from scipy.signal.windows import tukey
 
-        line = np.concatenate([self._history, samples])
-        self.kept.append(line[-self.reach - self.held_out :].copy())
-        self._history = self.kept[-1][-self.reach :]
-
-        count = len(samples) - self.held_out
-        fitted = samples[:count] * tukey(count, 2 * _FADE)[:, None]
+        count = len(samples)
+        fitted = samples * tukey(count, 2 * _FADE)[:, None]
         disturbances = fitted[:, self.references :]
         self.fitted_energy += float(np.sum(disturbances**2))
         size = next_fast_len(count, real=True)

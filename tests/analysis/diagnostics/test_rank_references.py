@@ -176,6 +176,13 @@ def test_all_references_reach_the_causal_bound_of_a_run():
     assert rank_references(scene, **settings).reduction[-1] == pytest.approx(bound, abs=0.6)
 
 
+def test_a_run_up_is_judged_at_the_speeds_that_were_fitted():
+    scene = duct(references=[qs.DirectReference(snr_db=0), qs.DirectReference(snr_db=30)])
+    found = rank_references(scene, duration=10, signal=qs.EngineRunUp(1500, 4000, duration=10))
+    assert found.reference[0] == 1
+    assert found.reduction[0] < -20
+
+
 def test_a_short_duration_is_refused_with_one_that_does():
     with pytest.raises(ValueError, match="too short") as refusal:
         rank_references(recorded(white(2)[:500], white(1, seed=1)[:500]), taps=128)
