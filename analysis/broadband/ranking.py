@@ -92,7 +92,9 @@ def _refuse_short_duration(experiment: BroadbandExperiment, taps: int) -> None:
         )
 
 
-def _gathered(experiment: BroadbandExperiment, settings: dict[str, Any], advance: Advance) -> tuple[HeldOutWiener, float]:
+def _gathered(
+    experiment: BroadbandExperiment, settings: dict[str, Any], advance: Advance
+) -> tuple[HeldOutWiener, float]:
     """With the share of the noise that lies above what the control rate holds."""
     references = experiment.scene.reference_count
     signals = ControlOff(experiment)
@@ -141,8 +143,10 @@ def _weighting(experiment: BroadbandExperiment) -> Callable[[Array], Array]:
     return weighted
 
 
-def _labelled(experiment: BroadbandExperiment, search: SubsetSearch, order: list[int], upper_share: float) -> xr.Dataset:
-    sizes = np.arange(1, len(order) + 1)
+def _labelled(
+    experiment: BroadbandExperiment, search: SubsetSearch, order: list[int], upper_share: float
+) -> xr.Dataset:
+    sizes = list(range(1, len(order) + 1))
     with_upper_band = {
         subset: float(decibels(np.array((1 - upper_share) * 10 ** (level / 10) + upper_share), np.array(1.0)))
         for subset, level in search.levels.items()

@@ -112,7 +112,7 @@ class WienerStatistics:
 
 
 class HeldOutWiener:
-    """Gives the residual share of any subset. That of a silent disturbance is not defined: see `is_silent`."""
+    """Gives the residual share of any subset, unless the disturbance `is_silent`."""
 
     def __init__(self, statistics: WienerStatistics) -> None:
         count = statistics.references

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMED = 8  # microphones with a colour and a legend entry of their own
-_MOST_UPRIGHT = 36  # letters and gaps in all tick labels; more are turned
+_LETTERS_PER_INCH = 13  # of the axes' width, that small tick labels may have; with more they are turned
 _MOST_TICKS = 32
 _VISIBLE_DB = 0.1  # by which a best set must beat the order to be drawn
 
@@ -62,8 +62,11 @@ def coherence(
     entries: list[tuple[Any, str]] = []
     count = results.sizes["microphone"]
     for place, number in enumerate(results["microphone"].values):
-        look = style.method_style(place) if count <= _MOST_NAMED else {"color": style.ink(0.3), **style.PLAIN_LINE}
-        (line,) = ax.plot(frequencies, drawn(results.isel(microphone=place)), **look | {"lw": style.line_width(0.9)})
+        look: dict[str, Any] = style.method_style(place)
+        if count > _MOST_NAMED:
+            look = {"color": style.ink(0.3), **style.PLAIN_LINE}
+        look["linewidth"] = style.line_width(0.9)
+        (line,) = ax.plot(frequencies, drawn(results.isel(microphone=place)), **look)
         if count <= _MOST_NAMED:
             entries.append((line, f"microphone {number}"))
         elif place == 0:
@@ -125,7 +128,8 @@ def ranking(results: xr.Dataset, *, names: Sequence[str] | None = None, ax: "Axe
         if np.any(best < results["reduction"].values - _VISIBLE_DB):
             entries.append((ax.plot(counts, best, **style.bound_style())[0], "best set of as many"))
     step = math.ceil(len(counts) / _MOST_TICKS)
-    is_turned = sum(len(label) + 1 for label in labels) > _MOST_UPRIGHT and names is not None
+    letters = len(labels[::step]) * (max(map(len, labels)) + 1)
+    is_turned = letters > _LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi / style.scaled("font.size", 1)
     ax.set_xticks(counts[::step], labels[::step], rotation=90 * is_turned, parse_math=False)
     ax.tick_params(axis="x", labelsize=style.setting("xtick.labelsize", "small"))
     quantity = str(results["reduction"].attrs.get("long_name", "reduction")).capitalize()

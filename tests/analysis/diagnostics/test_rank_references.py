@@ -49,7 +49,7 @@ def through(responses, signals):
 
 def exhaustive(references, disturbances, secondary, taps, latency):
     """The level of every subset: filtered references as regressors, fitted to one half and judged on the other."""
-    microphones, loudspeakers, _ = secondary.shape
+    loudspeakers = secondary.shape[1]
     columns = []
     for reference, loudspeaker in itertools.product(references.T, range(loudspeakers)):
         filtered = through(secondary[:, [loudspeaker]], reference[:, None])
