@@ -25,7 +25,7 @@ _BLOCK = 2**15  # samples that are analysed at once: enough segments for fast pr
 
 
 def multiple_coherence(
-    scene: Scene, *, resolution: float | None = None, progress: bool = False, **settings: Any
+    scene: Scene, *, resolution: float | None = None, progress: bool = False, **settings: object
 ) -> xr.DataArray:
     """The share γ² of each error microphone's noise that the references explain together, with control off.
 

@@ -27,7 +27,7 @@ from .settings import BroadbandSettings
 _WEIGHTING_FIT = Fit(tolerance=0.01, floor=1e-8, lowest=0.0, longest=1.0)
 
 
-def rank_references(scene: Scene, *, progress: bool = False, **settings: Any) -> xr.Dataset:
+def rank_references(scene: Scene, *, progress: bool = False, **settings: object) -> xr.Dataset:
     """Order the references by what each adds to the causal Wiener filter, at the error microphones.
 
     The filters act through the true secondary path, after the latency, so a sensor that hears the noise too late gains
