@@ -4,6 +4,8 @@ from . import plot
 from .broadband.coherence import multiple_coherence
 from .broadband.evaluation import evaluate_broadband, sweep_broadband
 from .broadband.ranking import rank_references
+from .budget.losses import loss_budget
+from .budget.wording import describe_budget
 from .diagnostics.calibration import calibrate
 from .diagnostics.control_warnings import ControlWarning
 from .diagnostics.effort_bound import bound_at_effort
@@ -26,10 +28,12 @@ __all__ = [
     "DivergenceWarning",
     "bound_at_effort",
     "calibrate",
+    "describe_budget",
     "evaluate",
     "evaluate_broadband",
     "export_filters",
     "load",
+    "loss_budget",
     "multiple_coherence",
     "optimize_layout",
     "plot",

@@ -1,11 +1,13 @@
 """Running all controllers on one broadband trial."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ...control import BroadbandFilter
-from ...control.knowledge.broadband import knowledge_of_each
+from ...control import BroadbandFilter, Controller
+from ...control.knowledge.broadband import BroadbandKnowledge, knowledge_of_each
+from ...scene import Scene
 from ...scene.base.randomness import keyed_generator
 from ...scene.paths.rig import has_tolerances
 from ..running.job import Advance, Piece
@@ -60,8 +62,16 @@ def simulate(experiment: BroadbandExperiment, shared: Shared, trial: int, advanc
 
 def _prepared(experiment: BroadbandExperiment, trial: int) -> list[BroadbandFilter]:
     controllers = experiment.controllers.values()
-    known = knowledge_of_each(
-        experiment.scene,
+    known = known_in_run(experiment, experiment.scene, controllers, trial)
+    return [controller.prepare_broadband(each) for controller, each in zip(controllers, known, strict=True)]
+
+
+def known_in_run(
+    experiment: BroadbandExperiment, scene: Scene, controllers: Iterable[Controller], trial: int
+) -> Iterator[BroadbandKnowledge]:
+    """What each controller knows of a `scene`, with the experiment's settings."""
+    return knowledge_of_each(
+        scene,
         controllers,
         sample_rate=experiment.rate,
         min_frequency=experiment.min_frequency,
@@ -77,7 +87,6 @@ def _prepared(experiment: BroadbandExperiment, trial: int) -> list[BroadbandFilt
         max_rise_db=experiment.max_rise_db,
         solve_time=experiment.solve_time,
     )
-    return [controller.prepare_broadband(each) for controller, each in zip(controllers, known, strict=True)]
 
 
 def _run(

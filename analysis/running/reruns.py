@@ -16,7 +16,7 @@ from ...scene.base.files import FilePath
 from ..results.layout import KEYS, SETTINGS, swept_parameters, with_controller_index
 from ..results.levels import UNBOUNDED_DB
 from ..results.parts import restore_dimensions
-from ..results.provenance import has_own_bound, known_provenances, with_keys
+from ..results.provenance import Provenance, has_own_bound, known_provenances, with_keys
 from ..results.variables import VARIABLES, description, shared_by_methods
 from .comparison import Comparison
 from .job import job_for
@@ -46,9 +46,7 @@ def rerun(results: xr.Dataset, *, data: Data | Sequence[Data] | None = None, pro
         The new results.
     """
     provenances = known_provenances(results)
-    given = data if isinstance(data, list | tuple) else [data]
-    relocated = partial(reduce, _relocated, given)
-    experiments = {key: experiment_of(each, relocated) for key, each in provenances.items()}
+    experiments = {key: stored_experiment(each, data) for key, each in provenances.items()}
     restored = restore_dimensions(results)
     for key, experiment in experiments.items():
         _refuse_other_labels(restored, key, experiment)
@@ -57,6 +55,12 @@ def rerun(results: xr.Dataset, *, data: Data | Sequence[Data] | None = None, pro
     if points := _points(restored, runs):
         return join_points(points, swept) if swept else _under_key(points[0], *provenances)
     return _in_place(restored, runs)
+
+
+def stored_experiment(provenance: Provenance, data: Data | Sequence[Data] | None) -> Comparison:
+    """With its measurements and audio files from the new place `data`, if there is one."""
+    given = data if isinstance(data, list | tuple) else [data]
+    return experiment_of(provenance, partial(reduce, _relocated, given))
 
 
 def _under_key(run: xr.Dataset, key: int) -> xr.Dataset:

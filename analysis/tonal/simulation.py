@@ -81,12 +81,12 @@ def _levels(experiment: Experiment, plant: Plant, piece: Piece, zones: list[str]
 
 def _prepare(experiment: Experiment, plant: Plant) -> dict[str, AdaptiveFilter]:
     return {
-        label: controller.prepare(_knowledge(experiment, plant, label))
+        label: controller.prepare(knowledge_of(experiment, plant, label))
         for label, controller in experiment.controllers.items()
     }
 
 
-def _knowledge(experiment: Experiment, plant: Plant, label: str) -> Knowledge:
+def knowledge_of(experiment: Experiment, plant: Plant, label: str) -> Knowledge:
     controller = experiment.controllers[label]
     if controller.tracking is not None:
         return Knowledge.from_scene(

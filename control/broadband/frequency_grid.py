@@ -158,8 +158,7 @@ class FrequencyGrid:
 
         # Rooms have so much gain below the band that, with no upper limit, it could take up all the taps.
         below_band = np.clip(eigenvalues, TUNING.least_effort * typical_norm, typical_norm)
-        edge_width = TUNING.edge_width * knowledge.min_frequency + _LEAST_EDGE_WIDTH
-        band_weight = erfc(TUNING.edge_offset - self.frequencies[:, None] / edge_width) / 2
+        band_weight = lower_edge(self.frequencies[:, None], knowledge.min_frequency)
         eigenvalues = band_weight * in_band + (1 - band_weight) * below_band
         cross = cross * (band_weight[..., None] * np.exp(j_omega * knowledge.latency_samples))
         return Weights(np.ascontiguousarray(cross), (modes * eigenvalues[:, None]) @ adjoint_modes)
@@ -196,6 +195,11 @@ class FrequencyGrid:
         lift = max((math.sqrt(microphones) - math.sqrt(loudspeakers)) ** 2, _LEAST_SINGULAR_POWER)
         possible_variance = least_singular_value**2 / lift
         return float(np.clip(TUNING.evidence_gain * possible_variance, TUNING.least_evidence, 1))
+
+
+def lower_edge(frequencies: Array, lowest: float) -> Array:
+    """k(f): 0 far below the controlled band, and 1 in it."""
+    return erfc(TUNING.edge_offset - frequencies / (TUNING.edge_width * lowest + _LEAST_EDGE_WIDTH)) / 2
 
 
 def grid_lengths(knowledge: BroadbandKnowledge) -> tuple[int, int, int]:

@@ -24,15 +24,16 @@ from .toeplitz import RECURSION_RIDGE, RIDGE, predictors
 
 
 def improving_filters(
-    gram: Array, references: Array, right: Array, orders: tuple[int, int]
+    gram: Array, references: Array, right: Array, orders: tuple[int, int], ridge: float = 0.0
 ) -> Iterator[tuple[Array, float]]:
     """Each iteration's W, (I, L, R), and by how much it lowered wᵀT w - 2 bᵀw. It ends when nothing is left to gain.
 
-    `gram` and `references` have the bins of an FFT as their first axis. `orders` are those of their models.
+    `gram` and `references` have the bins of an FFT as their first axis. `orders` are those of their models. `ridge` is
+    added to the diagonal of T.
     """
     taps = len(right)
     size = 2 * (len(gram) - 1)
-    ridge = RIDGE * np.max(_traces(gram) * _traces(references))
+    ridge += RIDGE * np.max(_traces(gram) * _traces(references))
     if not ridge > 0:
         return
     inverse = _KroneckerInverse(gram, references, taps, orders)

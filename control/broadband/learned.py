@@ -185,9 +185,17 @@ class LearnedLeastSquaresFilter(LeastSquaresFilter):
     def _update_filter(self, spectra: Spectra, tolerance: float) -> None:
         if self._time >= self._next_fit:
             self._next_fit = self._time + min(TUNING.interval_growth * self._time, TUNING.longest_interval)
-            if self._band.learn(spectra, self._grid.frequencies):
-                self._problem = WienerProblem(self._grid.weights(self._band.weights()), self.knowledge.taps)
+            self.learn(spectra)
         super()._update_filter(spectra, tolerance)
+
+    def learn(self, spectra: Spectra) -> None:
+        """Fit the cost to these spectra."""
+        if self._band.learn(spectra, self._grid.frequencies):
+            self._problem = WienerProblem(self._grid.weights(self._band.weights()), self.knowledge.taps)
+
+    def weights(self) -> list[Weights]:
+        """The cost as it was last fitted, at the design frequencies."""
+        return self._band.weights()
 
 
 def hat_functions(bins: Sequence[Knowledge]) -> tuple[Array, Array]:

@@ -219,12 +219,24 @@ class LeastSquaresFilter(BroadbandFilter):
     def _update_filter(self, spectra: Spectra, tolerance: float) -> None:
         """Steps 6 and 7."""
         references = self._estimator.last_frame
+        solution = self.solved(spectra, references, self._estimator.path_ridges(), tolerance)
+        if solution is None:
+            return
+        step = self._step
+        if self._epsilon:
+            power = np.mean(np.sum(references**2, axis=1))
+            step = step * power / (power + self._epsilon)
+        updated = self.filter + step * (solution - self.filter)
+        self.fade_to(updated, delay=self._solve_samples, duration=self._fade_samples)
+
+    def solved(self, spectra: Spectra, references: Array, path_ridges: Array, tolerance: float) -> Array | None:
+        """Step 6: g W°, for a frame of `references` and the ridges η. None if the references are silent."""
         penalties = self._penalties
         limits = self._band_limits
         disturbance = self._grid.cost_per_power(self._problem.weights.secondary) * spectra.disturbance
-        equations = NormalEquations(self._problem, spectra, self._estimator.path_ridges(), limits.gains(disturbance))
+        equations = NormalEquations(self._problem, spectra, path_ridges, limits.gains(disturbance))
         if equations.is_silent:
-            return
+            return None
         optimum = self.filter
         for _ in range(TUNING.most_penalty_rounds):
             gains = limits.gains(disturbance)
@@ -241,13 +253,7 @@ class LeastSquaresFilter(BroadbandFilter):
             if are_penalties_settled and are_bands_settled:
                 break
         self.operations += self._counts.of_solve(equations.iterations)
-
-        step = self._step
-        if self._epsilon:
-            power = np.mean(np.sum(references**2, axis=1))
-            step = step * power / (power + self._epsilon)
-        updated = self.filter + step * (gain * optimum - self.filter)
-        self.fade_to(updated, delay=self._solve_samples, duration=self._fade_samples)
+        return gain * optimum
 
 
 def refuse_large_least_squares(knowledge: BroadbandKnowledge) -> None:
