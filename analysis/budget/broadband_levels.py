@@ -42,6 +42,10 @@ from .wiener_filters import wiener_filter
 _USUAL_DAMPING: float = BroadbandKnowledge.damping or 0.0
 # The gains that are tried on a filter which runs into a limit: from 0 to -30 dB, in steps of 3 dB.
 _BACK_OFFS = 2 ** (-np.arange(11) / 2)
+_NEAR_LIMIT = 0.9  # of the peak at which a loudspeaker clips; one that is held back by its limit touches it
+# dB up to which the least-squares algorithm's convergence is misadjustment, the error of estimates from finite data.
+# Set by hand, from runs of 6 s that must predict band noise, which lose up to 5.6 dB.
+_MISADJUSTMENT = 6.0
 
 
 class BroadbandLevels:
@@ -63,7 +67,11 @@ class BroadbandLevels:
         is_band_limited = isinstance(algorithm, LeastSquaresFilter | BlockGradientFilter)
         in_band = self._in_band if is_band_limited else self._shared[-1]
         limits = self._limit_remedies(controller)
-        resting = self._resting(bare, algorithm, in_band) if limits or is_band_limited else None
+        resting = None
+        if limits or is_band_limited or known.peak_limits is not None:
+            resting, drives = self._resting(bare, algorithm, in_band)
+            if known.peak_limits is not None and (np.abs(drives) > _NEAR_LIMIT * known.peak_limits).any():
+                limits.append("use loudspeakers with a higher max_level_db")
 
         free = changed(bare, **causes.active_settings(bare))
         true = self._unlimited(self._true_knowledge(free))
@@ -78,7 +86,8 @@ class BroadbandLevels:
         shares = np.array([*self._shared, in_band, observed, observed if resting is None else resting])
         upper = self._replay.upper_share
         levels = decibels(shares * (1 - upper) + upper, np.ones(1))
-        return Chain(levels.tolist(), self._remedies(controller, limits, algorithm), upper)
+        misadjustment = _MISADJUSTMENT if isinstance(algorithm, LeastSquaresFilter) else 0.0
+        return Chain(levels.tolist(), self._remedies(controller, limits, algorithm), upper, misadjustment)
 
     def _share(self, filters: Array) -> float:
         return self._replay.share(self._replay.drives(filters))
@@ -87,7 +96,8 @@ class BroadbandLevels:
         replay = self._replay
         quadratic = replay.gains * replay.gram
         linear = replay.gains * band * replay.gradient
-        return self._share(wiener_filter(quadratic, linear, replay.signals.references, taps, residual=residual))
+        references = replay.signals.references + replay.regularization
+        return self._share(wiener_filter(quadratic, linear, references, taps, residual=residual))
 
     @cached_property
     def _in_band(self) -> float:
@@ -115,28 +125,30 @@ class BroadbandLevels:
             return designed_cost(self._replay, known, algorithm.weights())
         if type(controller).weights is Controller.weights:
             is_band_limited = isinstance(algorithm, LeastSquaresFilter | BlockGradientFilter)
-            return microphone_cost(self._replay, known.secondary_path, is_band_limited=is_band_limited)
+            penalty = controller.effort_penalty
+            return microphone_cost(self._replay, known.secondary_path, penalty, is_band_limited=is_band_limited)
         known = known.surveyed_for(controller)
         return designed_cost(self._replay, known, sampled_weights(partial(checked_weights, controller), known))
 
-    def _resting(self, controller: Controller, algorithm: BroadbandFilter, residual: float) -> float:
+    def _resting(self, controller: Controller, algorithm: BroadbandFilter, residual: float) -> tuple[float, Array]:
+        """The share that it leaves, and its driving signals before any back-off."""
         replay = self._replay
         if isinstance(algorithm, LeastSquaresFilter):
             filters = resting_least_squares(replay, algorithm, residual)
-            return replay.share(played(replay, filters, controller.power_limit))
+            drives = played(replay, filters, controller.power_limit)
+            return replay.share(drives), drives
         cost = self._cost(controller, algorithm, algorithm.knowledge)
         leak = leak_of(replay, controller, cost) if isinstance(controller, FxLMSControl) else 0.0
         filters = resting_gradient(replay, cost, residual, leak)
         is_limited = controller.power_limit is not None or algorithm.knowledge.peak_limits is not None
         gains = _BACK_OFFS if is_limited else [1.0]
-        return min(replay.share(played(replay, gain * filters, controller.power_limit)) for gain in gains)
+        share = min(replay.share(played(replay, gain * filters, controller.power_limit)) for gain in gains)
+        return share, played(replay, filters, controller.power_limit)
 
     def _limit_remedies(self, controller: Controller) -> list[str]:
-        """One for each limit that the user has set."""
+        """One for each limit that the user has set, except for clipping, which may be far off."""
         experiment = self._experiment
         remedies = causes.limit_remedies(experiment.scene, controller)
-        if experiment.scene.loudspeakers.peak_limits is not None:
-            remedies.append("use loudspeakers with a higher max_level_db")
         if experiment.scene.feedback is not None:
             remedies.append("lessen or neutralise the feedback to the references")
         if isinstance(controller, FxLMSControl) and controller.leakage:

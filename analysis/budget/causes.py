@@ -26,6 +26,7 @@ class Chain(NamedTuple):
     levels: list[float]  # dB: the bound, and the level after each cause but the last
     remedies: dict[str, str]  # by cause
     upper_band: float = 0.0  # the share of the primary noise's power that lies above what the control rate holds
+    misadjustment: float = 0.0  # dB of convergence up to which it is taken to scale with the residual
 
 
 def active_settings(controller: Controller) -> dict[str, float | None]:

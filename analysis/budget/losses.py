@@ -22,8 +22,8 @@ from ..running.comparison import Comparison
 from ..running.reruns import stored_experiment
 from ..tonal.experiment import Experiment
 from .broadband_levels import BroadbandLevels
-from .causes import BROADBAND_CAUSES, TONAL_CAUSES, Chain
-from .steps import DEEPEST_DB, NEGLIGIBLE_DB, ordered, shares_of, steps_of, with_raised_floor
+from .causes import BROADBAND_CAUSES, CONVERGENCE, TONAL_CAUSES, Chain
+from .steps import DEEPEST_DB, NEGLIGIBLE_DB, largest_cause, ordered, shares_of, steps_of, with_raised_floor
 from .tonal_levels import TonalLevels
 
 _DIVERGED = "lower step_size, add an effort_penalty or damping, or measure the paths more exactly"
@@ -188,20 +188,19 @@ def _row(found: list[tuple[Run, Chain]], names: tuple[str, ...], floor: float | 
     """The budget of one method at one point of a sweep."""
     deepest = DEEPEST_DB if floor is None else floor
     levels = np.mean([ordered(np.array([*chain.levels, run.reached]), deepest) for run, chain in found], axis=0)
-    shown = with_raised_floor(levels) if floor is None else levels
+    largest = largest_cause(levels, found[0][1].misadjustment)
+    shown = with_raised_floor(levels, largest) if floor is None else levels
     steps = steps_of(shown)
-    shares = shares_of(levels)
-    largest = int(shares.argmax())
     cause, remedy = "none", "nothing is lost"
     if steps[largest] >= NEGLIGIBLE_DB:
         cause = names[largest]
         remedy = found[0][1].remedies[cause]
-    if np.isposinf(steps[-1]):
+    if cause == CONVERGENCE and np.isposinf(steps[-1]):
         remedy = _DIVERGED
     return {
         "loss": steps,
         "level": levels[1:],
-        "share": shares,
+        "share": shares_of(levels),
         "bound": levels[0],
         "start": shown[0],
         "reached": levels[-1],

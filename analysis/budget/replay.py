@@ -25,6 +25,11 @@ _LONG_DURATION = 0.5  # s; set by hand: it resolves 2 Hz
 _LONGEST_FOR_PATHS = 4096  # taps; set by hand, to bound the work
 _SAMPLES_PER_COEFFICIENT = 4  # that a recording must have for a long filter, which would otherwise fit its noise
 _RIDGE = 1e-12  # of a matrix's trace, so that a singular one can be inverted
+# Noise with empty bands can be predicted arbitrarily far ahead, but only by filters with a huge gain in those bands,
+# which no algorithm finds. So filters are designed as if the references had white noise there, at this share of their
+# power. Tuned on band noise that comes 1 to 14 ms late: it gives about what the default algorithm reaches in seconds.
+_EMPTY_BAND_NOISE = 1e-5
+_EMPTY = 1e-4  # of the mean density of the weighted primary noise; set by hand, so that such bands hardly count
 
 
 class Signals(NamedTuple):
@@ -50,6 +55,8 @@ class Replay:
         Gᴴ G and Gᴴ S_dx for the region, without the weighting. S_dx is for the references after the latency.
     signals
         At the error microphones, on that FFT.
+    regularization
+        What is added to S_xx to design a causal filter. It is no part of any score.
     """
 
     def __init__(self, experiment: BroadbandExperiment, trial: int, stretch: Stretch) -> None:
@@ -92,6 +99,13 @@ class Replay:
         self.gradient = adjoint(self._path) @ self._cross * self.advance(size)
         self._projected_sources = adjoint(self._path) @ reached
         self._source_spectra = inputs[:, :sources, :sources]
+        self.regularization = self._regularization(reached)
+
+    def _regularization(self, primary: Array) -> Array:
+        density = self.gains[:, 0, 0] * np.einsum("fcs,fcs->f", primary @ self._source_spectra, primary.conj()).real
+        emptiness = 1 / (1 + (density / (_EMPTY * density.mean() + TINY)) ** 2)
+        powers = np.einsum("frr->fr", self.signals.references).real.mean(axis=0)
+        return _EMPTY_BAND_NOISE * emptiness[:, None, None] * np.diag(powers)
 
     def _long_taps(self, stretch: Stretch) -> int:
         experiment = self.experiment

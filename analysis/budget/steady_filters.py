@@ -48,11 +48,13 @@ def controlled_band(replay: Replay) -> Array:
     return (below * band_share(replay.frequencies, experiment.max_frequency))[:, None, None]
 
 
-def microphone_cost(replay: Replay, path: Array, *, is_band_limited: bool) -> Cost:
+def microphone_cost(replay: Replay, path: Array, effort_penalty: float, *, is_band_limited: bool) -> Cost:
     """The power at the error microphones, for an algorithm whose estimate is `path`."""
     responses = on_grid(path, replay.size)
     band = controlled_band(replay) if is_band_limited else 1.0
-    return Cost(band * adjoint(responses), adjoint(responses) @ responses, path)
+    gram = adjoint(responses) @ responses
+    penalty = effort_penalty * np.linalg.eigvalsh(gram)[:, -1:, None] * np.eye(gram.shape[1])
+    return Cost(band * adjoint(responses), gram + penalty, path)
 
 
 def designed_cost(replay: Replay, knowledge: BroadbandKnowledge, weights: Sequence[Weights]) -> Cost:
@@ -84,9 +86,9 @@ def optimum(replay: Replay, cost: Cost, residual: float, *, signals: Signals | N
     signals = signals or replay.signals
     gains = replay.gains
     linear = gains * cost.cross @ signals.cross * replay.advance(replay.size)
-    return wiener_filter(
-        gains * cost.secondary, linear, signals.references, replay.experiment.taps, residual=residual, ridge=leak
-    )
+    references = signals.references + replay.regularization
+    taps = replay.experiment.taps
+    return wiener_filter(gains * cost.secondary, linear, references, taps, residual=residual, ridge=leak)
 
 
 def leak_of(replay: Replay, controller: FxLMSControl, cost: Cost) -> float:

@@ -6,6 +6,8 @@ lifts -30 to -10 dB. So the largest cause is the one that adds the most power to
     share(k) = (10^(L(k) / 10) - 10^(L(k - 1) / 10)) / 10^(reached / 10)
 
 No later step can be larger in dB than its step. The floor keeps the earlier ones smaller too.
+
+Misadjustment is the exception. It multiplies the residual that the other causes leave, and so hides none of them.
 """
 
 import numpy as np
@@ -43,10 +45,19 @@ def shares_of(levels: Array) -> Array:
     return np.diff(10 ** ((levels - levels[-1]) / 10))
 
 
-def with_raised_floor(levels: Array) -> Array:
-    """From the lowest floor at which the steps before the largest cause's are all smaller than that."""
+def largest_cause(levels: Array, misadjustment: float) -> int:
+    """Its index. A last step of up to `misadjustment` dB competes in dB, and not in power."""
     steps = steps_of(levels)
-    largest = int(shares_of(levels).argmax())
+    shares = shares_of(levels)
+    earlier = int(shares[:-1].argmax())
+    if steps[-1] <= min(misadjustment, steps[earlier]):
+        return earlier
+    return int(shares.argmax())
+
+
+def with_raised_floor(levels: Array, largest: int) -> Array:
+    """From the lowest floor at which the steps before the `largest` cause's are all smaller than that."""
+    steps = steps_of(levels)
     most = _EARLIER_STEP * steps[largest]
     too_large = np.flatnonzero(steps[:largest] > most)
     if not too_large.size or steps[largest] < NEGLIGIBLE_DB:

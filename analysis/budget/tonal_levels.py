@@ -54,6 +54,8 @@ class TonalLevels:
         best_drives = -np.linalg.pinv(region.factor.T) @ region.target[0].T
 
         limits = causes.limit_remedies(self._experiment.scene, controller)
+        if controller.path_modelling is not None:
+            limits.append("lower the level_db of path_modelling, or shorten its duration")
         free = changed(controller, path_modelling=None, **causes.active_settings(controller))
         observed = self._observed(label, free, self._exact_plants[frequency]._replace(modelled_path=stage.secondary))
         resting = self._resting(label, controller, plant) if limits else observed

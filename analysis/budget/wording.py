@@ -80,7 +80,7 @@ def _sentences(row: xr.DataArray) -> Iterator[str]:
     if cause not in row["cause"].values:
         yield "nothing is lost." if cause == "none" else f"the largest cause is {cause}. Remedy: {remedy}."
     elif np.isposinf(reached):
-        yield f"it diverged. Remedy: {remedy}."
+        yield f"it diverged, and the largest cause is {cause}. Remedy: {remedy}."
     else:
         yield f"the largest cause is {cause}, at {row.sel(cause=cause).item():.1f} dB. Remedy: {remedy}."
     if not np.isfinite(reached):

@@ -4,6 +4,7 @@ They follow matplotlib's rcParams, and fit the size that the figure has when the
 """
 
 from .broadband import bands, over_time, spectra
+from .budget import loss_budget
 from .counts import by_count, losses
 from .curves import by_frequency, by_parameter, convergence, quiet_zone
 from .efforts import by_effort
@@ -23,6 +24,7 @@ __all__ = [
     "field_before_and_after",
     "layout",
     "layout_3d",
+    "loss_budget",
     "losses",
     "over_time",
     "quiet_zone",

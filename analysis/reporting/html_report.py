@@ -2,15 +2,22 @@
 
 import base64
 import json
+import warnings
 from collections.abc import Iterator, Mapping
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from ...scene.base import checks
 from ...scene.base.files import FilePath, check_writable, replacing
 from ...scene.display.descriptions import described, scene_rows, setting_rows
+from ..budget.cost import reason_to_wait
+from ..budget.losses import loss_budget
+from ..budget.wording import conclusions, table_columns
+from ..plot.budget import MOST_METHODS
+from ..plot.budget import loss_budget as plot_budget
 from ..plot.figures import png_bytes, standard_figures
 from ..results.layout import swept_parameters
 from ..results.parts import restore_dimensions
@@ -54,8 +61,10 @@ _TERMS = (
 )
 
 
-def write_report(results: xr.Dataset | Mapping[str, xr.Dataset], path: FilePath) -> None:
-    """Write one self-contained page: the answer, any warnings, the summary, the figures and the settings.
+def write_report(
+    results: xr.Dataset | Mapping[str, xr.Dataset], path: FilePath, *, budget: bool | xr.DataArray | None = None
+) -> None:
+    """Write one self-contained page: the answer, any warnings, the summary, the loss budget, figures and settings.
 
     Parameters
     ----------
@@ -63,7 +72,11 @@ def write_report(results: xr.Dataset | Mapping[str, xr.Dataset], path: FilePath)
         A Dataset, or a dict of named ones.
     path
         A name that ends in .html.
+    budget
+        Whether to take the `loss_budget`, or the one that has been taken of these results. By default it is taken if
+        that needs only seconds, and none of your own classes. If it is not or cannot be had, the page says why.
     """
+    checks.instance("budget", budget, bool | xr.DataArray | None, "True, False, or what loss_budget returned")
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"the report's path is {path}; give a name that ends in .html")
     named = {"results": results} if isinstance(results, xr.Dataset) else results
@@ -71,17 +84,24 @@ def write_report(results: xr.Dataset | Mapping[str, xr.Dataset], path: FilePath)
     check_writable(path)
     if not named:
         raise ValueError("results is empty; give a Dataset, or a dict of named ones")
+    if isinstance(budget, xr.DataArray) and len(named) > 1:
+        raise ValueError("budget is that of one result, but there are several; give budget=True")
     titles = {name: escape(str(name)) if len(named) > 1 else "" for name in named}
     parts = [_HEAD]
     for name, result in named.items():
         if titles[name]:
             parts.append(f"<h2>{titles[name]}</h2>")
         parts += _findings(result)
-    parts += [f'<p class="note">{_TERMS}</p>', "<h2>Figures</h2>"]
+    parts.append(f'<p class="note">{_TERMS}</p>')
+    if budget is not False:
+        parts.append("<h2>Loss budget</h2>")
+        for name, result in named.items():
+            if titles[name]:
+                parts.append(f"<h3>{titles[name]}</h3>")
+            parts += _budget_section(result, budget)
+    parts.append("<h2>Figures</h2>")
     for _, text, axes in standard_figures(named):
-        image = base64.b64encode(png_bytes(axes)).decode()
-        parts.append(f'<figure><img alt="{escape(text)}" src="data:image/png;base64,{image}">')
-        parts.append(f"<figcaption>{escape(text)}</figcaption></figure>")
+        parts += _figure(axes, text)
     parts.append("<h2>Settings</h2>")
     for name, result in named.items():
         rows = (f"<tr><th>{escape(key)}<td>{escape(text)}" for key, text in _settings(result))
@@ -90,6 +110,38 @@ def write_report(results: xr.Dataset | Mapping[str, xr.Dataset], path: FilePath)
         parts += ['<table class="settings">', *rows, "</table>"]
     with replacing(path) as scratch:
         scratch.write_text("\n".join([*parts, "</html>\n"]), encoding="utf-8")
+
+
+def _figure(axes: Any, text: str) -> list[str]:
+    image = base64.b64encode(png_bytes(axes)).decode()
+    return [
+        f'<figure><img alt="{escape(text)}" src="data:image/png;base64,{image}">',
+        f"<figcaption>{escape(text)}</figcaption></figure>",
+    ]
+
+
+def _budget_section(results: xr.Dataset, given: bool | xr.DataArray | None) -> list[str]:
+    budget = given if isinstance(given, xr.DataArray) else _budget_or_reason(results, is_asked=bool(given))
+    if isinstance(budget, str):
+        return [f'<p class="note">The loss budget is left out: {escape(budget)}.</p>']
+    headings, *columns = map(tuple, table_columns(budget))
+    parts = [f"<p>{escape(each)}</p>" for each in conclusions(budget)]
+    for at in range(0, len(columns), _MOST_COLUMNS):
+        parts.append(_table([headings], columns[at : at + _MOST_COLUMNS]))
+    if len(columns) <= MOST_METHODS:
+        parts += _figure(plot_budget(budget), "What each cause costs, on top of those above it.")
+    return parts
+
+
+def _budget_or_reason(results: xr.Dataset, *, is_asked: bool) -> xr.DataArray | str:
+    try:
+        # What the scene warns of was said when it ran.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            if not is_asked and (reason := reason_to_wait(results)):
+                return f"{reason}; ask for it with write_report(..., budget=True)"
+            return loss_budget(results)
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        return str(error)
 
 
 def _findings(results: xr.Dataset) -> list[str]:

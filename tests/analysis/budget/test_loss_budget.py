@@ -1,0 +1,277 @@
+"""The loss budget, against theory and against runs from which a cause has been removed."""
+
+import re
+import warnings
+from functools import cache
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import rigs
+import soundfile
+import xarray as xr
+from figure_flaws import flaws
+
+from quietzone import control as qc
+from quietzone import scene as qs
+from quietzone.analysis import (
+    DivergenceWarning,
+    describe_budget,
+    evaluate,
+    evaluate_broadband,
+    load,
+    loss_budget,
+    plot,
+    save,
+    summary,
+    sweep_broadband,
+    write_report,
+)
+from quietzone.scene.base.values import immutable
+
+# The scenes are built to do badly, and their runs say so.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::quietzone.analysis.ControlWarning", "ignore::quietzone.scene.SceneWarning"
+)
+
+POINTS = [(0, 0, 0), (0, 0.12, 0), (0.12, 0, 0.1)]
+# One loudspeaker can take about 28 dB off these points, and the noise reaches them 5.8 ms after it could.
+SCENE = qs.Scene(
+    qs.Points(POINTS),
+    qs.MicrophoneArray(POINTS, snr_db=60),
+    qs.LoudspeakerArray([(-1, 0, 0)]),
+    qs.NoiseSource((-3, 0, 0)),
+)
+ONE_POINT = SCENE.replace(region=qs.Points(POINTS[:1]), microphones=qs.MicrophoneArray(POINTS[:1], snr_db=60))
+MPC = qc.MultipointControl()
+ASIDE = qs.MicrophoneArray([(-0.2, 0.45, 0)], snr_db=60)
+
+
+def noisy(snr_db, scene=SCENE):
+    return scene.replace(references=qs.DirectReference(snr_db=snr_db))
+
+
+@cache
+def run(scene=SCENE, controller=MPC, **settings):
+    return evaluate_broadband(scene, {"method": controller}, **{"duration": 4, "taps": 48, "bound": False} | settings)
+
+
+def tonal(scene=SCENE, controller=MPC, **settings):
+    return evaluate(scene, {"method": controller}, [200, 350], **settings)
+
+
+def reached(results):
+    table = summary(results)
+    return table.get("weighted_reduction", table.noise_reduction).item()
+
+
+def checked(results, **options):
+    """The budget of the only method, whose steps add up to what the summary says."""
+    budget = loss_budget(results, **options).squeeze("method")
+    assert budget.reached.item() == pytest.approx(reached(results), abs=1e-9)
+    assert budget.start.item() + budget.sum().item() == pytest.approx(reached(results), abs=1e-9)
+    assert (budget >= 0).all()
+    return budget
+
+
+def assert_explains(cause, suffering, cured):
+    budget = checked(suffering)
+    gain = reached(suffering) - reached(cured)
+    assert budget.largest_cause == budget.idxmax("cause") == cause
+    assert gain > 6
+    assert budget.sel(cause=cause).item() == pytest.approx(gain, abs=1.5)
+
+
+@pytest.mark.parametrize(
+    ("cause", "settings"),
+    [
+        ("coherence", {"scene": noisy(8)}),
+        ("causality", {"latency": 0.012}),
+        ("filter length", {"taps": 8}),
+        ("bandwidth", {"max_frequency": 300}),
+        ("observability", {"scene": SCENE.replace(microphones=ASIDE)}),
+        ("limits", {"controller": qc.MultipointControl(effort_penalty=0.3)}),
+        ("limits", {"controller": qc.MultipointControl(power_limit=0.05)}),
+        ("limits", {"damping": 3.0}),
+        ("limits", {"scene": SCENE.replace(loudspeakers=qs.LoudspeakerArray([(-1, 0, 0)], max_level_db=60))}),
+        ("convergence", {"controller": qc.MultipointControl(step_size=0.01)}),
+    ],
+)
+def test_removing_a_broadband_cause_gains_what_the_budget_said(cause, settings):
+    assert_explains(cause, run(**settings), run())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("cause", "settings"), [("convergence", {"step_size": 1e-3}), ("limits", {"step_size": 0.1, "leakage": 1e-3})]
+)
+def test_fxlms_has_a_budget(cause, settings):
+    assert_explains(cause, run(controller=qc.FxLMSControl(**settings)), run())
+
+
+@pytest.mark.parametrize(
+    ("cause", "settings"),
+    [
+        ("coherence", {"scene": noisy(10), "iterations": "steady"}),
+        ("observability", {"scene": SCENE.replace(microphones=ASIDE)}),
+        ("limits", {"controller": qc.MultipointControl(effort_penalty=0.3)}),
+        ("limits", {"controller": qc.MultipointControl(power_limit=0.03)}),
+        ("convergence", {"iterations": 2}),
+    ],
+)
+def test_removing_a_tonal_cause_gains_what_the_budget_said(cause, settings):
+    results = tonal(**settings)
+    assert_explains(cause, results, tonal())
+    budget = checked(results)
+    assert list(budget.cause) == ["coherence", "observability", "limits", "convergence"]
+    assert budget.bound.item() == pytest.approx(results.bound.mean().item())
+
+
+def test_coherence_is_that_of_theory():
+    # The noise fills half of the band over which the sensor's noise is spread.
+    budget = checked(run(noisy(10, ONE_POINT)))
+    assert budget.level.sel(cause="coherence") == pytest.approx(-10 * np.log10(1 + 2 * 10), abs=0.5)
+    assert budget.start == budget.bound == -60
+    assert checked(tonal(noisy(10, ONE_POINT))).level[0] == pytest.approx(-10 * np.log10(1 + 10))
+
+
+def test_a_deep_and_harmless_cause_is_not_the_largest():
+    scene = noisy(17, ONE_POINT)
+    results = run(scene, latency=0.012)
+    assert_explains("causality", results, run(scene))
+    assert reached(results) - reached(run(ONE_POINT, latency=0.012)) < 1.5
+    assert "The start is a floor" in describe_budget(loss_budget(results))
+    fixed = checked(results, floor=-50)
+    assert fixed.start == -50 and fixed.idxmax("cause") == "coherence" and fixed.largest_cause == "causality"
+
+
+def test_noise_that_comes_a_little_late_is_put_down_to_causality():
+    assert checked(run(latency=0.008, duration=6)).largest_cause == "causality"
+
+
+def test_many_useless_references_do_not_deepen_a_short_recording(tmp_path):
+    """The second source is heard by no reference, so half of the power stays, however many there are."""
+    sources = []
+    for number, samples in enumerate(np.random.default_rng(0).normal(0, 0.1, (6, 8000))):
+        soundfile.write(tmp_path / f"{number}.wav", samples, 2000, subtype="FLOAT")
+        position = (-3, 0, 0) if number < 2 else (-300, number, 0)
+        sources.append(qs.NoiseSource(position, signal=qs.AudioFile(tmp_path / f"{number}.wav")))
+    sensors = [qs.DirectReference(source=number) for number in (0, 2, 3, 4, 5)]
+    results = run(ONE_POINT.replace(noise=sources, references=sensors), max_frequency=800)
+    budget = checked(results)
+    assert budget.largest_cause == "coherence"
+    np.testing.assert_allclose(budget.level[:3], -3, atol=0.7)
+
+
+def test_sound_above_the_control_rate_stays_and_is_named():
+    results = run(sample_rate=24_000, signal=qs.BandNoise(100, 4000), weighting="A", duration=2, bound=True)
+    budget = checked(results)
+    assert budget.level.sel(cause="filter length") == pytest.approx(results.causal_bound.item(), abs=0.3)
+    assert "above what the control rate holds" in describe_budget(budget)
+
+
+@pytest.mark.slow
+def test_path_errors_in_an_internal_model_are_limits():
+    scene = SCENE.replace(references=qs.InternalModel(), loudspeakers=qs.LoudspeakerArray([(-0.6, 0, 0)]))
+    budget = checked(run(scene.replace(path_estimate=qs.GainPhaseError(phase_bias_deg=30)), signal=qs.Tones([150])))
+    assert budget.sel(cause=["coherence", "filter length", "bandwidth", "observability"]).sum() < 1.5
+
+
+@pytest.mark.slow
+def test_virtual_microphones_gain_what_observability_costs_in_a_car():
+    methods = {"direct": qc.LearnedKernelControl(), "virtual": qc.RemoteMicrophoneControl()}
+    settings = {"sample_rate": 1000, "signal": qs.BandNoise(50, 250), "max_frequency": 300, "taps": 128}
+    results = evaluate_broadband(rigs.car(), methods, duration=8, latency=0.004, **settings)
+    direct, virtual = loss_budget(results)
+    assert direct.largest_cause == "observability"
+    gained = direct.sel(cause="observability") - virtual.sel(cause="observability")
+    assert gained > 5
+    assert gained == pytest.approx(direct.reached - virtual.reached, abs=1.5)
+
+
+def test_a_run_that_diverged_has_the_steps_before_that():
+    with pytest.warns(DivergenceWarning):
+        results = tonal(noisy(20).replace(path_estimate=qs.GainPhaseError(phase_bias_deg=120)), iterations=500)
+    budget = loss_budget(results).squeeze()
+    assert budget.largest_cause == "limits" and "paths" in budget.remedy.item()
+    assert np.isposinf(budget.sel(cause="limits")) and np.isfinite(budget.sel(cause="coherence"))
+    assert "diverged" in describe_budget(budget)
+    plt.close(plot.loss_budget(budget).figure)
+
+
+def test_sweeps_trials_slices_and_files(tmp_path):
+    results = sweep_broadband(noisy, {"snr_db": [5, 15]}, controllers={"MPC": MPC}, duration=2, taps=32, trials=2)
+    budget = loss_budget(results)
+    assert budget.dims == ("snr_db", "method", "cause")
+    np.testing.assert_allclose(budget.start + budget.sum("cause"), summary(results).noise_reduction)
+    save(results, tmp_path / "a.nc")
+    part = load(tmp_path / "a.nc").sel(snr_db=15, controller="MPC")
+    by_trial = [checked(part.sel(trial=trial)).level for trial in (0, 1)]
+    np.testing.assert_allclose(np.mean(by_trial, axis=0), budget.level[1, 0], atol=1e-6)
+    early = checked(part.isel(trial=0, time=[0]))
+    assert early.sel(cause="convergence") > 3
+    assert "snr_db = 15" in describe_budget(budget)
+
+
+def test_joined_results_keep_their_own_scenes():
+    parts = [tonal(noisy(snr_db)).assign_coords(method=[f"{snr_db} dB"]) for snr_db in (10, 20)]
+    joined = xr.concat([each.drop_vars("controller") for each in parts], "method", data_vars="minimal")
+    np.testing.assert_allclose(loss_budget(joined), np.concatenate([loss_budget(each) for each in parts]))
+
+
+def test_bad_input_is_refused():
+    with pytest.raises(ValueError, match="no trial left"):
+        loss_budget(run().mean("trial", keep_attrs=True))
+    with pytest.raises(ValueError, match="relabelling"):
+        loss_budget(tonal().assign_coords(frequency=[1.0, 2.0]))
+    with pytest.raises(ValueError, match="floor"):
+        loss_budget(run(), floor=40)
+    with pytest.raises(TypeError, match="loss_budget"):
+        describe_budget(run())
+
+
+class Idle(qc.BroadbandFilter):
+    def adapt(self, references, drives, errors):
+        pass
+
+
+@immutable
+class OwnControl(qc.Controller):
+    def prepare_broadband(self, knowledge):
+        warnings.warn("own code ran", RuntimeWarning, stacklevel=1)
+        return Idle(knowledge, block_size=256)
+
+
+def text_of(results, path, **options):
+    write_report(results, path / "a.html", **options)
+    return re.sub("<[^>]*>", " ", (path / "a.html").read_text("utf-8"))
+
+
+@pytest.mark.slow
+def test_a_report_runs_own_code_only_on_request(tmp_path):
+    with pytest.warns(RuntimeWarning, match="own code ran"):
+        results = run(controller=OwnControl())
+    assert re.search(r"left out: it would run the code of \S*OwnControl", text_of(results, tmp_path))
+    with pytest.warns(RuntimeWarning, match="own code ran"):
+        assert "the largest cause is convergence" in text_of(results, tmp_path, budget=True)
+
+
+@pytest.mark.slow
+def test_a_report_has_the_budget_or_says_why_not(tmp_path):
+    results = run(taps=8)
+    assert "raise taps from 8" in text_of(results, tmp_path)
+    assert "raise taps from 8" in text_of(results, tmp_path, budget=loss_budget(results))
+    assert "Loss budget" not in text_of(results, tmp_path, budget=False)
+    assert "left out: results has the trial 7" in text_of(results.assign_coords(trial=[7]), tmp_path, budget=True)
+    many = evaluate(SCENE, {"MPC": MPC}, range(100, 600, 10), trials=20, iterations="steady")
+    assert "about as long as the run" in text_of(many, tmp_path)
+
+
+def test_the_plot_draws_each_step_from_where_the_last_ended():
+    budget = loss_budget(run(noisy(8), taps=14))
+    ax = plot.loss_budget(budget, labels={"method": "MPC"})
+    bars = ax.containers[0]
+    np.testing.assert_allclose([bar.get_width() for bar in bars], budget[0], atol=1e-9)
+    np.testing.assert_allclose([bar.get_x() for bar in bars], budget.start[0].item() + budget[0].cumsum() - budget[0])
+    assert not flaws(ax.figure)
+    plt.close(ax.figure)
