@@ -15,6 +15,7 @@ from ...control.broadband.learned import LearnedLeastSquaresFilter
 from ...control.broadband.least_squares import LeastSquaresFilter
 from ...control.contract import changed
 from ...control.controller import checked_weights
+from ...control.interpolation.weights import Weights
 from ...control.knowledge.broadband import BroadbandKnowledge
 from ...scene import ExactPath, Scene
 from ...scene.base.checks import Array
@@ -25,6 +26,7 @@ from ..broadband.stretch import Stretch
 from ..results.levels import decibels
 from . import causes
 from .causes import Chain
+from .non_causal import non_causal_shares
 from .replay import Replay
 from .steady_filters import (
     Cost,
@@ -54,16 +56,16 @@ class BroadbandLevels:
     def __init__(self, experiment: BroadbandExperiment, trial: int, stretch: Stretch) -> None:
         self._experiment = experiment
         self._replay = replay = Replay(experiment, trial, stretch)
-        non_causal = replay.bound + replay.unexplained
+        bound, non_causal = non_causal_shares(replay)
         causal = self._best_in_region(replay.long_taps, non_causal)
-        self._shared = [replay.bound, non_causal, causal, self._best_in_region(experiment.taps, causal)]
+        self._shared = [bound, non_causal, causal, self._best_in_region(experiment.taps, causal)]
 
     def chain(self, controller: Controller) -> Chain:
         # A controller that models its paths, or tracks a head, is taken to know them.
         knows_paths = controller.path_modelling is not None or controller.tracking is not None
         bare = changed(controller, path_modelling=None, tracking=None)
         known = self._true_knowledge(bare) if knows_paths else self._knowledge(bare, self._experiment.scene)
-        algorithm = bare.prepare_broadband(known)
+        algorithm, weights = _prepared(bare, known)
         is_band_limited = isinstance(algorithm, LeastSquaresFilter | BlockGradientFilter)
         in_band = self._in_band if is_band_limited else self._shared[-1]
         limits = self._limit_remedies(controller)
@@ -77,11 +79,12 @@ class BroadbandLevels:
         true = self._unlimited(self._true_knowledge(free))
         without_limits = np.inf
         if limits and isinstance(algorithm, LeastSquaresFilter):
-            algorithm = free.prepare_broadband(true)
+            algorithm, weights = _prepared(free, true)
             assert isinstance(algorithm, LeastSquaresFilter)
             without_limits = self._share(resting_least_squares(self._replay, algorithm, in_band))
+        cost = designed_cost(self._replay, true, weights) if weights else self._cost(free, algorithm, true)
         # The usual regularisation often does better in the region than the bare optimum of an estimated cost.
-        observed = min(without_limits, self._share(optimum(self._replay, self._cost(free, algorithm, true), in_band)))
+        observed = min(without_limits, self._share(optimum(self._replay, cost, in_band)))
 
         shares = np.array([*self._shared, in_band, observed, observed if resting is None else resting])
         upper = self._replay.upper_share
@@ -182,3 +185,14 @@ class BroadbandLevels:
             causes.LIMITS: causes.any_of(limits or ["use the default least-squares algorithm"]),
             causes.CONVERGENCE: causes.any_of(longer),
         }
+
+
+def _prepared(controller: Controller, known: BroadbandKnowledge) -> tuple[BroadbandFilter, list[Weights]]:
+    """The algorithm. The default one comes with its weights, which would take as long again to sample."""
+    if known.damping is None or type(controller).prepare_broadband is not Controller.prepare_broadband:
+        return controller.prepare_broadband(known), []
+    known = known.surveyed_for(controller)
+    weights = sampled_weights(partial(checked_weights, controller), known)
+    algorithm = LeastSquaresFilter(known, weights, step_size=controller.step_size, epsilon=controller.epsilon)
+    algorithm.power_limit = controller.power_limit
+    return algorithm, weights

@@ -54,6 +54,8 @@ def coherence_remedy(scene: Scene) -> str:
 
 def observability_remedy(scene: Scene, controller: Controller) -> str:
     if controller.temporary_microphones(scene.region) is not None:
+        if scene.room_changes and controller.tracking is None:
+            return "identify the virtual microphones again after a change, or follow a moving head with tracking"
         return "add error microphones near the region, or spread the virtual microphones over all of it"
     return "put error microphones nearer to the region and on all sides of it, or use virtual microphones"
 

@@ -19,7 +19,9 @@ from .losses import runs_of
 
 # All are in seconds on one core of a desktop processor, fitted roughly to the scenes of the manual and the gallery.
 _ALLOWED = 4.0
-_PER_PATH = 2e-8  # from a source to a receiver, by way of one image, in a broadband run or at one frequency
+_PER_TONAL_PATH = 3e-9  # from a source to a receiver, by way of one image
+_PER_BROADBAND_PATH = 8e-8
+_PER_SIGNAL_PAIR = 4e-4  # for their cross-spectrum
 _PER_TONAL_RUN = 5e-3
 _PER_SIMULATED_RUN = 0.2  # of a tonal algorithm that has no closed form
 _PER_BROADBAND_RUN = 0.2
@@ -65,13 +67,14 @@ def _seconds(experiment: Comparison, scenes: int, runs: int) -> float:
     scene = experiment.scene
     loudspeakers, microphones = len(scene.loudspeakers), len(scene.microphones)
     pairs = (len(scene.scored_points) + microphones) * (loudspeakers + scene.signal_count)
-    paths = _PER_PATH * scenes * pairs * max(model.path_count for model in experiment.models)
+    paths = scenes * pairs * max(model.path_count for model in experiment.models)
     if not isinstance(experiment, BroadbandExperiment):
         is_simulated = any(
             each.predicts_reduction or each.power_limit or each.path_modelling or each.tracking
             for each in experiment.controllers.values()
         )
-        return paths + runs * (_PER_SIMULATED_RUN if is_simulated else _PER_TONAL_RUN)
+        return _PER_TONAL_PATH * paths + runs * (_PER_SIMULATED_RUN if is_simulated else _PER_TONAL_RUN)
     signals = _PER_SAMPLE * scenes * scene.signal_count * experiment.samples * experiment.audio_factor
     coefficients = loudspeakers * (scene.reference_count * experiment.taps + microphones**2)
-    return paths + signals + runs * (_PER_BROADBAND_RUN + _PER_COEFFICIENT * coefficients)
+    signals += _PER_SIGNAL_PAIR * scenes * scene.signal_count**2
+    return _PER_BROADBAND_PATH * paths + signals + runs * (_PER_BROADBAND_RUN + _PER_COEFFICIENT * coefficients)

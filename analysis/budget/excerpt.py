@@ -6,8 +6,8 @@ of 1, and from the N₁ inside it with a weight α. To first order, the error of
 
     p (N₀ + α² N₁) / (N₀ + α N₁)² - 2 α p / (N₀ + α N₁)
 
-which is 0 for α = 1 / (1 + √(1 + N₁ / N₀)), a little below 1/2. Steady synthetic signals are also played on past the end of
-the run. The references' sensor noise enters as its expectation. The weighting is this project's own.
+which is 0 for α = 1 / (1 + √(1 + N₁ / N₀)), a little below 1/2. Steady synthetic signals are also played on past the
+end of the run. The references' sensor noise enters as its expectation. The choice of α is this project's own.
 """
 
 import math
@@ -18,12 +18,11 @@ import numpy as np
 from ...control.knowledge.weighting import power_gains
 from ...scene import BandNoise, Mix, RoadNoise, Signal, Tones
 from ...scene.base.checks import Array
-from ...scene.base.convolution import Convolver
 from ...scene.base.memory import refuse_past_memory
 from ..broadband.channels import REGION
 from ..broadband.experiment import BroadbandExperiment
 from ..broadband.metering import HighPass
-from ..broadband.plant import Sources
+from ..broadband.plant import Sources, filter_of
 from ..broadband.spectrum import SpectrumAnalyser
 from ..broadband.stages import Stages
 from ..broadband.stretch import Stretch
@@ -45,14 +44,14 @@ class Excerpt(NamedTuple):
     reference_noise: Array  # the power in each reference
     upper_power: float  # in the region and under the weighting: of the noise above what the control rate holds
 
-    def spectra(self, size: int) -> tuple[Array, float]:
+    def spectra(self, size: int, *, longest_frame: int | None = None) -> tuple[Array, float]:
         """The inputs' cross-spectral matrix on an FFT of `size`, (frequency, input, input), and its averages.
 
         White noise of unit power has the spectrum 1. The averages are the equivalent number of independent frames.
         """
         count, width = self.inputs.shape
         refuse_past_memory(24 * size * width**2, "the loss budget's spectra", "use fewer sources, waves or taps")
-        length = min(size, count // 2)
+        length = min(size, count // 2, longest_frame or size)
         window = np.hanning(length + 2)[1:-1]
         starts = np.arange(count - length, -1, -max(1, length // _HOPS_PER_FRAME))
         weights = np.array([self._sample_weights(start, length) @ window**2 for start in starts])
@@ -119,7 +118,7 @@ class _UpperBand:
         self._experiment = experiment
         self._stretch = stretch
         self._first = stretch.start - decay - experiment.stride
-        self._path = Convolver(stages.at(stretch.stop - 1).upper[REGION], experiment.stride)
+        self._path = filter_of(stages.at(stretch.stop - 1).upper[REGION], experiment.stride)
         length = (stretch.stop - stretch.start) * experiment.audio_factor
         self._analyser = SpectrumAnalyser(length, experiment.audio_rate)
 

@@ -1,16 +1,14 @@
 """The loss budget of a result: a chain of levels for each of its runs, and their means."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ...scene import MeasuredAcoustics
 from ...scene.base import checks
 from ...scene.base.checks import Array
-from ...scene.base.files import FilePath
 from ...scene.base.threads import one_blas_thread
 from ..broadband.experiment import BroadbandExperiment
 from ..broadband.stretch import Stretch, measured_stretch
@@ -19,7 +17,7 @@ from ..results.parts import final_state, require, restore_dimensions
 from ..results.provenance import known_provenances
 from ..results.variables import description
 from ..running.comparison import Comparison
-from ..running.reruns import stored_experiment
+from ..running.reruns import Data, stored_experiment
 from ..tonal.experiment import Experiment
 from .broadband_levels import BroadbandLevels
 from .causes import BROADBAND_CAUSES, CONVERGENCE, TONAL_CAUSES, Chain
@@ -42,7 +40,7 @@ class Run(NamedTuple):
 
 
 def loss_budget(
-    results: xr.Dataset, *, floor: float | None = None, data: FilePath | MeasuredAcoustics | None = None
+    results: xr.Dataset, *, floor: float | None = None, data: Data | Sequence[Data] | None = None
 ) -> xr.DataArray:
     """Where the decibels go, between the best that the loudspeakers could do and what each method reached.
 
@@ -55,7 +53,7 @@ def loss_budget(
     results
         Of a run or a sweep, also after slicing, joining, saving and loading.
     floor
-        In dB: deeper levels count as this one. By default it is -60 dB, and is raised where a deep and harmless cause
+        In dB: the budget starts no deeper. By default it is -60 dB, and is raised where a deep and harmless cause
         would otherwise take a larger step than the cause that adds the most power to the residual.
     data
         The new place of measurements or audio files, as for `rerun`.
@@ -66,7 +64,7 @@ def loss_budget(
         Losses in dB over (method, cause), after the dims of a sweep, as means over frequencies and trials. They add up
         to `reached` less `start`. Those two are coordinates by method, as are `bound`, `largest_cause` and `remedy`.
         By method and cause, `level` is the level after that cause, and `share` is its part of the residual's power.
-        A raised floor changes neither these two nor `bound`.
+        A floor above -60 dB changes neither these two nor `bound`.
 
     Examples
     --------
@@ -110,12 +108,12 @@ def runs_of(results: xr.Dataset) -> list[Run]:
     ends = by_run(last[along])
     runs = []
     for place in np.ndindex(template.shape):
-        reached = template.values[place]
+        reached = float(template.values[place])
         if np.isnan(reached) or np.isnan(keys_by_run[place]):
             continue
-        key = round(keys_by_run[place])
+        key = round(float(keys_by_run[place]))
         if provenances[key].is_weighted and np.isfinite(reached):
-            reached = by_run(last["weighted_reduction"])[place] if "weighted_reduction" in last else np.nan
+            reached = float(by_run(last["weighted_reduction"])[place]) if "weighted_reduction" in last else np.nan
             if np.isnan(reached):
                 raise ValueError(
                     "results lacks the weighted_reduction of its run, as after a cut in time; give the whole run"
@@ -129,7 +127,7 @@ def runs_of(results: xr.Dataset) -> list[Run]:
                 trial=labels["trial"].item(),
                 frequency=float(labels.get("frequency", 0)),
                 end=float(ends[place]),
-                reached=float(reached),
+                reached=reached,
             )
         )
     if not runs:
@@ -186,13 +184,13 @@ def _scored_stretch(experiment: BroadbandExperiment, trial: int, end: float) -> 
 
 def _row(found: list[tuple[Run, Chain]], names: tuple[str, ...], floor: float | None) -> dict[str, Any]:
     """The budget of one method at one point of a sweep."""
-    deepest = DEEPEST_DB if floor is None else floor
+    deepest = DEEPEST_DB if floor is None else min(floor, DEEPEST_DB)
     levels = np.mean([ordered(np.array([*chain.levels, run.reached]), deepest) for run, chain in found], axis=0)
     largest = largest_cause(levels, found[0][1].misadjustment)
-    shown = with_raised_floor(levels, largest) if floor is None else levels
+    shown = with_raised_floor(levels, largest) if floor is None else np.maximum(levels, min(floor, levels[-1]))
     steps = steps_of(shown)
     cause, remedy = "none", "nothing is lost"
-    if steps[largest] >= NEGLIGIBLE_DB:
+    if steps_of(levels)[largest] >= NEGLIGIBLE_DB:
         cause = names[largest]
         remedy = found[0][1].remedies[cause]
     if cause == CONVERGENCE and np.isposinf(steps[-1]):

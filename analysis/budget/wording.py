@@ -48,7 +48,7 @@ def named_rows(budget: xr.DataArray) -> Iterator[tuple[str, str, xr.DataArray]]:
     """The method, the point of any sweep in brackets, and the losses by cause. Masked methods are left out."""
     checks.instance("budget", budget, xr.DataArray, "what loss_budget(results) returned")
     if "cause" not in budget.dims or not all(name in budget.coords for name in _NEEDED):
-        raise ValueError("budget lacks its causes or levels; give what loss_budget(results) returned, or a method of it")
+        raise ValueError("budget lacks its causes or levels; give what loss_budget returned, or some of its methods")
     dims = [dim for dim in budget.dims if dim != "cause"]
     for place in np.ndindex(*(budget.sizes[dim] for dim in dims)):
         row = budget.isel(dict(zip(dims, place, strict=True)))
@@ -59,11 +59,10 @@ def named_rows(budget: xr.DataArray) -> Iterator[tuple[str, str, xr.DataArray]]:
 
 def table_columns(budget: xr.DataArray) -> list[list[str]]:
     """The headings, and then a column for each method. Each starts with its own heading."""
-    columns = [
-        [method + point, f"{row['start'].item():.1f}", *(f"{each:+.1f}" for each in row.values)]
-        + [f"{row['reached'].item():.1f}"]
-        for method, point, row in named_rows(budget)
-    ]
+    columns = []
+    for method, point, row in named_rows(budget):
+        steps = [f"{each:+.1f}" for each in row.values]
+        columns.append([method + point, f"{row['start'].item():.1f}", *steps, f"{row['reached'].item():.1f}"])
     return [["dB", "start", *map(str, budget["cause"].values), "reached"], *columns]
 
 
@@ -73,10 +72,12 @@ def conclusions(budget: xr.DataArray) -> Iterator[str]:
         yield f"{method}{point}: " + " ".join(_sentences(row))
 
 
+def starts_at_floor(row: xr.DataArray) -> bool:
+    return bool(row["start"] > row["bound"] or row["bound"] <= DEEPEST_DB)
+
+
 def _sentences(row: xr.DataArray) -> Iterator[str]:
-    cause, remedy, bound, start, reached = (
-        row[name].item() for name in ("largest_cause", "remedy", "bound", "start", "reached")
-    )
+    cause, remedy, bound, reached = (row[name].item() for name in ("largest_cause", "remedy", "bound", "reached"))
     if cause not in row["cause"].values:
         yield "nothing is lost." if cause == "none" else f"the largest cause is {cause}. Remedy: {remedy}."
     elif np.isposinf(reached):
@@ -85,7 +86,7 @@ def _sentences(row: xr.DataArray) -> Iterator[str]:
         yield f"the largest cause is {cause}, at {row.sel(cause=cause).item():.1f} dB. Remedy: {remedy}."
     if not np.isfinite(reached):
         return
-    if start > bound or bound <= DEEPEST_DB:
+    if starts_at_floor(row):
         depth = f"to {bound:.1f} dB" if bound > DEEPEST_DB else "deeper"
         yield f"The start is a floor: the loudspeakers could go {depth}."
     residual = 10 ** (reached / 10)

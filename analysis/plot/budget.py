@@ -10,7 +10,7 @@ from ...scene.base.checks import Array
 from ...scene.display import fitting, lettering
 from ..budget import losses
 from ..budget.steps import NEGLIGIBLE_DB
-from ..budget.wording import named_rows
+from ..budget.wording import named_rows, starts_at_floor
 from .names import DisplayNames, Labels
 
 if TYPE_CHECKING:
@@ -20,12 +20,10 @@ MOST_METHODS = 12  # in a row; more could not be told apart
 _ROW_FILL = 0.8  # of the distance between rows
 _BAR_HEIGHT = 0.17  # inches, which a number needs
 _FRAME_HEIGHT = 1.2  # inches, for the title, the axis and the legend
-_NUMBER_ROOM = 0.14  # of the range of levels, beside the bars
+_NUMBER_ROOM = 0.22  # of the range of levels, beside the bars
 
 
-def loss_budget(
-    budget: xr.DataArray | xr.Dataset, *, labels: Labels | None = None, ax: "Axes | None" = None
-) -> "Axes":
+def loss_budget(budget: xr.DataArray | xr.Dataset, *, labels: Labels | None = None, ax: "Axes | None" = None) -> "Axes":
     """The steps from the start of a loss budget to the level that each method reached. The largest is in bold.
 
     Parameters
@@ -108,8 +106,9 @@ def _draw_steps(ax: "Axes", row: xr.DataArray, places: Array, thickness: float, 
         if loss >= NEGLIGIBLE_DB:
             words = f"+{loss:.1f}" if np.isfinite(loss) else "diverged"
             write(words, end, place, is_bold=cause == row["largest_cause"].item())
-    for level, place in ((levels[0], places[0]), (row["reached"].item(), places[-1])):
+    note = " (floor)" if starts_at_floor(row) else ""
+    for level, place, suffix in ((levels[0], places[0], note), (row["reached"].item(), places[-1], "")):
         if np.isfinite(level):
             ax.barh(place, level, thickness, color=color, alpha=0.35)
-            write(f"{level:.1f}".replace("-", "\N{MINUS SIGN}"), max(level, 0), place)
+            write(f"{level:.1f}".replace("-", "\N{MINUS SIGN}") + suffix, max(level, 0), place)
     return bars

@@ -100,7 +100,7 @@ def has_own_style() -> bool:
     return any(is_set(name) for name in _settings()[1] if name.startswith(_STYLE_SETTINGS))
 
 
-def add_grid(ax: "Axes", axis: Literal["both", "y"] = "both") -> None:
+def add_grid(ax: "Axes", axis: Literal["both", "x", "y"] = "both") -> None:
     """`axes.grid = False` is matplotlib's default and cannot be seen as a choice, so any own style decides the grid."""
     if not has_own_style():
         ax.grid(axis=axis, alpha=setting("grid.alpha", 0.3))

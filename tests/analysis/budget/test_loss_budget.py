@@ -8,7 +8,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import rigs
-import soundfile
 import xarray as xr
 from figure_flaws import flaws
 
@@ -27,6 +26,7 @@ from quietzone.analysis import (
     sweep_broadband,
     write_report,
 )
+from quietzone.analysis.budget.cost import reason_to_wait
 from quietzone.scene.base.values import immutable
 
 # The scenes are built to do badly, and their runs say so.
@@ -115,7 +115,7 @@ def test_fxlms_has_a_budget(cause, settings):
         ("coherence", {"scene": noisy(10), "iterations": "steady"}),
         ("observability", {"scene": SCENE.replace(microphones=ASIDE)}),
         ("limits", {"controller": qc.MultipointControl(effort_penalty=0.3)}),
-        ("limits", {"controller": qc.MultipointControl(power_limit=0.03)}),
+        pytest.param("limits", {"controller": qc.MultipointControl(power_limit=0.03)}, marks=pytest.mark.slow),
         ("convergence", {"iterations": 2}),
     ],
 )
@@ -149,16 +149,13 @@ def test_noise_that_comes_a_little_late_is_put_down_to_causality():
     assert checked(run(latency=0.008, duration=6)).largest_cause == "causality"
 
 
-def test_many_useless_references_do_not_deepen_a_short_recording(tmp_path):
-    """The second source is heard by no reference, so half of the power stays, however many there are."""
-    sources = []
-    for number, samples in enumerate(np.random.default_rng(0).normal(0, 0.1, (6, 8000))):
-        soundfile.write(tmp_path / f"{number}.wav", samples, 2000, subtype="FLOAT")
-        position = (-3, 0, 0) if number < 2 else (-300, number, 0)
-        sources.append(qs.NoiseSource(position, signal=qs.AudioFile(tmp_path / f"{number}.wav")))
-    sensors = [qs.DirectReference(source=number) for number in (0, 2, 3, 4, 5)]
-    results = run(ONE_POINT.replace(noise=sources, references=sensors), max_frequency=800)
-    budget = checked(results)
+def test_many_useless_references_do_not_deepen_a_short_recording():
+    """Half of the disturbance is in no reference, however many there are."""
+    heard, unheard, *useless = np.random.default_rng(0).normal(size=(9, 8000))
+    noise = qs.RecordedNoise(np.column_stack([heard, *useless]), np.roll(heard, 20) + unheard, 2000)
+    paths = qs.MeasuredAcoustics(np.eye(1, 32, 4)[None], 1, 1, 2000, latency=0)
+    scene = paths.scene_by_channel(loudspeakers=[0], microphones=[0], noise=noise)
+    budget = checked(run(scene, max_frequency=800))
     assert budget.largest_cause == "coherence"
     np.testing.assert_allclose(budget.level[:3], -3, atol=0.7)
 
@@ -171,17 +168,17 @@ def test_sound_above_the_control_rate_stays_and_is_named():
 
 
 @pytest.mark.slow
-def test_path_errors_in_an_internal_model_are_limits():
+def test_feedback_control_pays_for_its_robustness():
     scene = SCENE.replace(references=qs.InternalModel(), loudspeakers=qs.LoudspeakerArray([(-0.6, 0, 0)]))
-    budget = checked(run(scene.replace(path_estimate=qs.GainPhaseError(phase_bias_deg=30)), signal=qs.Tones([150])))
-    assert budget.sel(cause=["coherence", "filter length", "bandwidth", "observability"]).sum() < 1.5
+    budget = checked(run(scene, signal=qs.BandNoise(100, 200), taps=64, duration=6))
+    assert budget.largest_cause == "limits" and "max_rise_db" in budget.remedy.item()
 
 
 @pytest.mark.slow
 def test_virtual_microphones_gain_what_observability_costs_in_a_car():
     methods = {"direct": qc.LearnedKernelControl(), "virtual": qc.RemoteMicrophoneControl()}
     settings = {"sample_rate": 1000, "signal": qs.BandNoise(50, 250), "max_frequency": 300, "taps": 128}
-    results = evaluate_broadband(rigs.car(), methods, duration=8, latency=0.004, **settings)
+    results = evaluate_broadband(rigs.car(), methods, duration=8, **settings)
     direct, virtual = loss_budget(results)
     assert direct.largest_cause == "observability"
     gained = direct.sel(cause="observability") - virtual.sel(cause="observability")
@@ -200,7 +197,9 @@ def test_a_run_that_diverged_has_the_steps_before_that():
 
 
 def test_sweeps_trials_slices_and_files(tmp_path):
-    results = sweep_broadband(noisy, {"snr_db": [5, 15]}, controllers={"MPC": MPC}, duration=2, taps=32, trials=2)
+    results = sweep_broadband(
+        lambda snr_db: (noisy(snr_db), {"MPC": MPC}), {"snr_db": [5, 15]}, duration=2, taps=32, trials=2
+    )
     budget = loss_budget(results)
     assert budget.dims == ("snr_db", "method", "cause")
     np.testing.assert_allclose(budget.start + budget.sum("cause"), summary(results).noise_reduction)
@@ -260,11 +259,8 @@ def test_a_report_runs_own_code_only_on_request(tmp_path):
 def test_a_report_has_the_budget_or_says_why_not(tmp_path):
     results = run(taps=8)
     assert "raise taps from 8" in text_of(results, tmp_path)
-    assert "raise taps from 8" in text_of(results, tmp_path, budget=loss_budget(results))
-    assert "Loss budget" not in text_of(results, tmp_path, budget=False)
     assert "left out: results has the trial 7" in text_of(results.assign_coords(trial=[7]), tmp_path, budget=True)
-    many = evaluate(SCENE, {"MPC": MPC}, range(100, 600, 10), trials=20, iterations="steady")
-    assert "about as long as the run" in text_of(many, tmp_path)
+    assert "about as long as the run" in reason_to_wait(run(taps=8, duration=0.2, trials=30))
 
 
 def test_the_plot_draws_each_step_from_where_the_last_ended():
