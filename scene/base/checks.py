@@ -139,3 +139,12 @@ def optional_module(module: str, *, extra: str, purpose: str) -> ModuleType:
         raise ImportError(
             f"{purpose} needs quietzone's '{extra}' extra; in the checkout, run: pip install '.[{extra}]'"
         ) from error
+
+
+def channels(name: str, given: Any, count: int) -> tuple[int, ...]:
+    """Distinct numbers of channels, from 0 and below `count`."""
+    listed = np.ravel(given).tolist()
+    numbers = tuple(whole_number(name, each, at_least=0, at_most=count - 1) for each in listed)
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise ValueError(f"{name} is {brief(listed)}; give one or more distinct channels")
+    return numbers

@@ -251,6 +251,7 @@ class MeasuredAcoustics(Acoustics):
         receivers: Positions | int,
         sample_rate: float | None = None,
         loopback: int | None = None,
+        channels: Sequence[int] | SupportsArray | None = None,
         **options: Unpack[MeasuredOptions],
     ) -> Self:
         """The paths from recordings of an excitation, by regularised deconvolution. `quality` says how good they are.
@@ -270,8 +271,10 @@ class MeasuredAcoustics(Acoustics):
         loopback
             The channel of the takes, from 0 on, that was wired to an output. It sets time 0, and not the gain.
             Without it, the distances set time 0, or `latency` in seconds if the takes start with the excitation.
+        channels
+            The channel of each receiver, if the takes hold others too, such as the reference sensors'.
         """
-        data = data_from_sweeps(takes, excitation, sources, receivers, sample_rate, loopback, options)
+        data = data_from_sweeps(takes, excitation, sources, receivers, sample_rate, loopback, channels, options)
         for finding in data.recording.quality.warnings:
             warn(finding)
         return cls._holding(data, options)

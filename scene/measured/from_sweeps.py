@@ -10,7 +10,7 @@ from ..base.files import FilePath
 from ..readers.axes import layouts
 from .arguments import absolute_path, name_or_positions
 from .data import MeasuredData, read_origin
-from .sweeps.tracks import is_file, listed
+from .sweeps.tracks import MOST_CHANNELS, is_file, listed
 
 
 class PyfarSignal(Protocol):
@@ -31,6 +31,7 @@ def data_from_sweeps(
     receivers: Any,
     sample_rate: float | None,
     loopback: int | None,
+    channels: Any,
     options: Mapping[str, Any],
 ) -> MeasuredData:
     recorded = listed("takes", takes)
@@ -42,11 +43,11 @@ def data_from_sweeps(
         "sources": placed[0],
         "receivers": placed[1],
         "sample_rate": None if sample_rate is None else checks.number("sample_rate", sample_rate, above=0),
-        "loopback": None
-        if loopback is None
-        else checks.whole_number("loopback", loopback, at_least=-len(placed[1]) - 1),
+        "loopback": None if loopback is None else checks.whole_number("loopback", loopback, at_least=-MOST_CHANNELS),
         "speed_of_sound": air.speed_of_sound,
     }
+    if channels is not None:
+        settings["channels"] = list(checks.channels("channels", channels, MOST_CHANNELS))
     for name in ("latency", "length"):
         seconds = options.get(name)
         settings[name] = None if seconds in (None, "auto") else checks.number(name, seconds, at_least=0)

@@ -133,7 +133,7 @@ class RecordedNoise(Noise):
             if given is not None and tracks is None:
                 raise ValueError(f"{name} is given, but references is not; give the file or array under both names")
             if given is not None and tracks is not None:
-                self._store(**{name: checked_channels(name, given, tracks.channels)})
+                self._store(**{name: checks.channels(name, given, tracks.channels)})
         is_shared = self.references is not None and self.references.checksum == self.disturbances.checksum
         if is_shared and self.disturbances.paths and (both := set(self._references) & set(self._disturbances)):
             raise ValueError(
@@ -203,7 +203,7 @@ class RecordedNoise(Noise):
         """The same recording with only these of its references, such as the best of `rank_references`."""
         if not self._references:
             raise ValueError("the recording has no references to choose from")
-        chosen = checked_channels("references", indices, self.reference_count)
+        chosen = checks.channels("references", indices, self.reference_count)
         return self.replace(reference_channels=[self._references[each] for each in chosen])
 
     @property
@@ -288,14 +288,6 @@ class RecordedChannel(Signal):
     def chunks(self, sample_rate: float, generator: np.random.Generator) -> Iterator[Array]:
         for block in self.noise._at_rate(sample_rate):
             yield block[:, self.index]
-
-
-def checked_channels(name: str, given: Any, count: int) -> tuple[int, ...]:
-    listed = np.ravel(given).tolist()
-    channels = tuple(checks.whole_number(name, each, at_least=0, at_most=count - 1) for each in listed)
-    if not channels or len(set(channels)) < len(channels):
-        raise ValueError(f"{name} is {checks.brief(listed)}; give one or more distinct channels")
-    return channels
 
 
 def _listed(channels: list[int]) -> str:

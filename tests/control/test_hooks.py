@@ -439,7 +439,8 @@ def test_every_override_is_called_or_refused_by_name(name, method, run):
     except ValueError as error:
         assert f"own {method}" in str(error)
     else:
-        assert calls or (run is tonal and method in ("response_length", "check_band"))
+        is_broadband_only = method in ("response_length", "check_band", "signals")
+        assert calls or (run is tonal and is_broadband_only)
 
 
 @pytest.mark.parametrize("method", ["drive", "play", "update", "learn", "adapt", "fork", "step"])

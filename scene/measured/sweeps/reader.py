@@ -28,6 +28,7 @@ def read_sweeps(
     latency: float | None,
     length: float | None,
     speed_of_sound: float,
+    channels: list[int] | None = None,
 ) -> tuple[Recording, str]:
     """`path` lists the `takes`, and then the excitations.
 
@@ -39,13 +40,17 @@ def read_sweeps(
     # An empty recording checks the positions before any work is done.
     empty, layout = Recording(np.zeros((len(receivers), len(sources), 1)), sources, receivers, rate).checked("takes")
     _check_counts(recorded, played, len(sources))
-    channels, loopback = _receiver_channels(recorded, len(receivers), loopback)
+    chosen = "" if channels is None else f" {channels}"
+    if channels is None:
+        channels, loopback = _receiver_channels(recorded, len(receivers), loopback)
+    else:
+        channels, loopback = _chosen_channels(recorded, len(receivers), channels, loopback)
     travel_times = None
     if not are_channel_numbers(empty.sources):
         travel_times = cdist(empty.receivers, empty.sources) / speed_of_sound * rate
     skipped = None if latency is None or loopback is not None else round(latency * rate)
     taps = None if length is None else max(1, round((length + (latency or 0)) * rate) - (skipped or 0))
-    digest = hashlib.sha256(f"{layout} {loopback} {skipped} {taps} {speed_of_sound:.6f}".encode())
+    digest = hashlib.sha256(f"{layout} {loopback} {skipped} {taps} {speed_of_sound:.6f}{chosen}".encode())
     for track in recorded + played:
         digest.update(track.checksum())
 
@@ -85,11 +90,34 @@ def _receiver_channels(takes: list[Track], receivers: int, loopback: int | None)
             meant = f"{receivers} receivers" + (" and the loopback" if loopback is not None else "")
             hint = ", or name a loopback with loopback=" if loopback is None and take.channels == needed + 1 else ""
             raise ValueError(
-                f"{take.name} has {take.channels} channels, but {meant} need {needed}; check receivers={hint}"
+                f"{take.name} has {take.channels} channels, but {meant} need {needed}; check receivers={hint}, "
+                "or name the receivers' channels="
             )
     if loopback is not None:
         loopback = checks.whole_number("loopback", loopback, at_least=-needed, at_most=needed - 1) % needed
     return [channel for channel in range(needed) if channel != loopback], loopback
+
+
+def _chosen_channels(
+    takes: list[Track], receivers: int, channels: list[int], loopback: int | None
+) -> tuple[list[int], int | None]:
+    """Those of the receivers and the loopback's, counted from the first, among any number of others."""
+    if len(channels) != receivers:
+        raise ValueError(f"channels names {len(channels)}, but there are {receivers} receivers; give one for each")
+    count = takes[0].channels
+    for take in takes:
+        if take.channels != count:
+            raise ValueError(
+                f"{take.name} has {take.channels} channels, but {takes[0].name} has {count}; "
+                "give takes from the same inputs"
+            )
+    if max(channels) >= count:
+        raise ValueError(f"channels names {max(channels)}, but {takes[0].name} has {count} channels; count from 0")
+    if loopback is not None:
+        loopback = checks.whole_number("loopback", loopback, at_least=-count, at_most=count - 1) % count
+        if loopback in channels:
+            raise ValueError(f"channel {loopback} is both the loopback and a receiver; leave it out of channels")
+    return channels, loopback
 
 
 def _runs(take: Track, drives: list[Drive], playing: list[int], sources: int, rate: float, name: str) -> list[Run]:

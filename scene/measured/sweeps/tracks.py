@@ -15,7 +15,7 @@ from ...readers.recording import reading
 
 _SAMPLES_HELD = 2**23  # 67 MB as doubles
 _FRAMES_AT_ONCE = 2**15
-_MOST_CHANNELS = 1024  # libsndfile's limit; an array with more is taken to be transposed
+MOST_CHANNELS = 1024  # libsndfile's limit; an array with more is taken to be transposed
 
 
 def is_file(given: Any) -> bool:
@@ -106,7 +106,7 @@ def _checked_samples(name: str, given: Any) -> Array:
     if samples.dtype.kind not in "if" or samples.ndim not in (1, 2) or not samples.size:
         raise ValueError(f"{name} is {checks.brief(given)}; {remedy}")
     samples = samples.reshape(len(samples), -1)
-    if samples.shape[1] > max(len(samples), _MOST_CHANNELS):
+    if samples.shape[1] > max(len(samples), MOST_CHANNELS):
         raise ValueError(f"{name} has shape {samples.shape}; give (time, channel), which is its transpose")
     return samples
 
