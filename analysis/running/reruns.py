@@ -2,17 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial, reduce
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...scene import MeasuredAcoustics, RecordedNoise
-from ...scene.acoustics.air import USUAL_SPEED
 from ...scene.base.checks import Array
-from ...scene.base.files import FilePath
 from ..results.layout import KEYS, SETTINGS, swept_parameters, with_controller_index
 from ..results.levels import UNBOUNDED_DB
 from ..results.parts import restore_dimensions
@@ -21,10 +17,9 @@ from ..results.variables import VARIABLES, description, shared_by_methods
 from .comparison import Comparison
 from .job import job_for
 from .records import experiment_of
+from .relocation import Data, relocated
 from .runner import run_experiments
 from .sweeps import join_points
-
-Data = FilePath | MeasuredAcoustics | RecordedNoise
 
 
 def rerun(results: xr.Dataset, *, data: Data | Sequence[Data] | None = None, progress: bool = False) -> xr.Dataset:
@@ -59,8 +54,8 @@ def rerun(results: xr.Dataset, *, data: Data | Sequence[Data] | None = None, pro
 
 def stored_experiment(provenance: Provenance, data: Data | Sequence[Data] | None) -> Comparison:
     """With its measurements and audio files from the new place `data`, if there is one."""
-    given = data if isinstance(data, list | tuple) else [data]
-    return experiment_of(provenance, partial(reduce, _relocated, given))
+    given: Sequence[Any] = data if isinstance(data, list | tuple) else [data]
+    return experiment_of(provenance, partial(relocated, given=given))
 
 
 def _under_key(run: xr.Dataset, key: int) -> xr.Dataset:
@@ -149,45 +144,6 @@ def _at_labels(whole: xr.DataArray, stored: xr.DataArray) -> xr.Variable:
                 )
             values = values.isel({dim: index}).where(index >= 0)
     return values
-
-
-def _relocated(stored: Any, data: Data | None) -> Any:
-    if data is None or isinstance(data, RecordedNoise):
-        return stored  # a recording that is in memory is found by its checksum
-    match stored:
-        case {"type": "MeasuredAcoustics", "settings": {"responses": {"items": record}} as settings}:
-            if isinstance(data, MeasuredAcoustics):
-                if data.checksum != record["checksum"]:
-                    raise ValueError(
-                        f"data has SHA-256 {data.checksum}; give the measurements with {record['checksum']}"
-                    )
-                names = "gain", "latency", "length", "convention", "temperature"
-                given = {name: settings.get(name) for name in names}
-                return data.replace(**given, speed_of_sound=settings.get("speed_of_sound", USUAL_SPEED))
-            if record["origin"] is not None:
-                origin = record["origin"]["items"]
-                origin["path"] = _moved(origin["path"], Path(data), is_folder=origin["format"] == "meshrir")
-        case {"type": "AudioFile", "settings": settings} if not isinstance(data, MeasuredAcoustics):
-            if not Path(settings["path"]).exists():
-                settings["path"] = _moved(settings["path"], Path(data), is_folder=False)
-        case {"type": "RecordedNoise", "settings": settings} if not isinstance(data, MeasuredAcoustics):
-            for name in ("references", "disturbances"):
-                paths = settings[name] and settings[name]["items"]["path"]
-                if paths and not all(Path(each).exists() for each in paths):
-                    settings[name]["items"]["path"] = [_moved(each, Path(data), is_folder=False) for each in paths]
-        case dict():
-            return {key: _relocated(item, data) for key, item in stored.items()}
-        case list():
-            return [_relocated(item, data) for item in stored]
-    return stored
-
-
-def _moved(old: str | list[str], new: Path, *, is_folder: bool) -> str | list[str]:
-    """`new` is the thing itself, or the folder that now holds it."""
-    if isinstance(old, list):
-        return [str(new / Path(each).name) for each in old]
-    inside = new / old.replace("\\", "/").rpartition("/")[2]
-    return str(inside if inside.exists() or (new.is_dir() and not is_folder) else new)
 
 
 def largest_differences(stored: xr.Dataset, repeated: xr.Dataset) -> dict[str, float]:
