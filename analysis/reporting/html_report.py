@@ -1,12 +1,10 @@
 """One self-contained HTML page for some results."""
 
-import base64
 import json
 import warnings
 from collections.abc import Iterator, Mapping
 from html import escape
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -18,11 +16,13 @@ from ..budget.losses import loss_budget
 from ..budget.wording import conclusions, table_columns
 from ..plot.budget import MOST_METHODS
 from ..plot.budget import loss_budget as plot_budget
-from ..plot.figures import png_bytes, standard_figures
+from ..plot.figures import standard_figures
 from ..results.layout import swept_parameters
 from ..results.parts import restore_dimensions
 from ..results.provenance import provenances_of
 from .findings import answer, cautions
+from .html_parts import figure, table
+from .rig_sections import paths_section, references_section
 from .tables import MAIN_HEADINGS, caption, formatted_rows
 
 _HEAD = """<!doctype html>
@@ -62,7 +62,13 @@ _TERMS = (
 
 
 def write_report(
-    results: xr.Dataset | Mapping[str, xr.Dataset], path: FilePath, *, budget: bool | xr.DataArray | None = None
+    results: xr.Dataset | Mapping[str, xr.Dataset],
+    path: FilePath,
+    *,
+    budget: bool | xr.DataArray | None = None,
+    coherence: xr.DataArray | None = None,
+    ranking: xr.Dataset | None = None,
+    quality: xr.Dataset | None = None,
 ) -> None:
     """Write one self-contained page: the answer, any warnings, the summary, the loss budget, figures and settings.
 
@@ -75,7 +81,10 @@ def write_report(
     budget
         Whether to take the `loss_budget`, or the one that has been taken of these results. By default it is taken if
         that needs only seconds, and none of your own classes. If it is not or cannot be had, the page says why.
+    coherence, ranking, quality
+        What `multiple_coherence` and `rank_references` returned, and the `quality` of paths from sweeps, to show too.
     """
+    checks.instance("quality", quality, xr.Dataset | None, "the quality of what from_sweeps returned")
     checks.instance("budget", budget, bool | xr.DataArray | None, "True, False, or what loss_budget returned")
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"the report's path is {path}; give a name that ends in .html")
@@ -99,9 +108,11 @@ def write_report(
             if titles[name]:
                 parts.append(f"<h3>{titles[name]}</h3>")
             parts += _budget_section(result, budget)
+    parts += references_section(coherence, ranking)
     parts.append("<h2>Figures</h2>")
     for _, text, axes in standard_figures(named):
-        parts += _figure(axes, text)
+        parts += figure(axes, text)
+    parts += paths_section(quality)
     parts.append("<h2>Settings</h2>")
     for name, result in named.items():
         rows = (f"<tr><th>{escape(key)}<td>{escape(text)}" for key, text in _settings(result))
@@ -112,14 +123,6 @@ def write_report(
         scratch.write_text("\n".join([*parts, "</html>\n"]), encoding="utf-8")
 
 
-def _figure(axes: Any, text: str) -> list[str]:
-    image = base64.b64encode(png_bytes(axes)).decode()
-    return [
-        f'<figure><img alt="{escape(text)}" src="data:image/png;base64,{image}">',
-        f"<figcaption>{escape(text)}</figcaption></figure>",
-    ]
-
-
 def _budget_section(results: xr.Dataset, given: bool | xr.DataArray | None) -> list[str]:
     budget = given if isinstance(given, xr.DataArray) else _budget_or_reason(results, is_asked=bool(given))
     if isinstance(budget, str):
@@ -127,9 +130,9 @@ def _budget_section(results: xr.Dataset, given: bool | xr.DataArray | None) -> l
     headings, *columns = map(tuple, table_columns(budget))
     parts = [f"<p>{escape(each)}</p>" for each in conclusions(budget)]
     for at in range(0, len(columns), _MOST_COLUMNS):
-        parts.append(_table([headings], columns[at : at + _MOST_COLUMNS]))
+        parts.append(table([headings], columns[at : at + _MOST_COLUMNS]))
     if len(columns) <= MOST_METHODS:
-        parts += _figure(plot_budget(budget), "What each cause costs, on top of those above it.")
+        parts += figure(plot_budget(budget), "What each cause costs, on top of those above it.")
     return parts
 
 
@@ -157,21 +160,10 @@ def _tables(results: xr.Dataset) -> Iterator[str]:
     start = [column[0] for column in columns].index("method") + 1
     labels = columns[:start]
     numbers = [column for column in columns[start:] if column[0] != "diverged" or set(column[1:]) != {"0"}]
-    yield _table(labels, [column for column in numbers if column[0] in MAIN_HEADINGS])
+    yield table(labels, [column for column in numbers if column[0] in MAIN_HEADINGS])
     rest = [column for column in numbers if column[0] not in MAIN_HEADINGS]
     for at in range(0, len(rest), _MOST_COLUMNS):
-        yield _table(labels, rest[at : at + _MOST_COLUMNS])
-
-
-def _table(labels: list[tuple[str, ...]], numbers: list[tuple[str, ...]]) -> str:
-    """Each column starts with its heading."""
-    lines = []
-    for row in range(len(labels[0])):
-        tag = "td" if row else "th"
-        cells = [f"<{tag}>{escape(column[row])}" for column in labels]
-        cells += [f'<{tag} class="number">{escape(column[row])}' for column in numbers]
-        lines.append("<tr>" + "".join(cells))
-    return "\n".join(['<div class="wide"><table>', *lines, "</table></div>"])
+        yield table(labels, rest[at : at + _MOST_COLUMNS])
 
 
 def _settings(results: xr.Dataset) -> Iterator[tuple[str, str]]:
