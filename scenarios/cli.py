@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -50,6 +51,9 @@ def _parser() -> argparse.ArgumentParser:
     copy.add_argument("scenario", metavar="NAME")
     copy.add_argument("file", type=Path, metavar="FILE.py")
 
+    _add_sweep_options(command("sweeps", commands.sweeps))
+    _add_assess_options(command("assess", commands.assess))
+
     show = command("show", commands.show)
     show.add_argument("file", type=Path, metavar="FILE.nc")
     show.add_argument("--csv", action="store_true", help="print the table as CSV")
@@ -64,10 +68,88 @@ def _parser() -> argparse.ArgumentParser:
 
     rerun = command("rerun", commands.rerun)
     rerun.add_argument("file", type=Path, metavar="FILE.nc")
-    rerun.add_argument("--data", type=Path, metavar="PATH", help="where the measurements or the audio file are now")
+    rerun.add_argument(
+        "--data",
+        type=Path,
+        action="append",
+        metavar="PATH",
+        help="where the measurements or audio files are now; may be repeated",
+    )
 
     command("version", commands.show_version)
     return parser
+
+
+def _add_sweep_options(sweeps: argparse.ArgumentParser) -> None:
+    sweeps.add_argument("file", type=Path, metavar="FILE.wav")
+    sweeps.add_argument("--loudspeakers", type=int, default=1, metavar="N", help="each gets a channel; default: 1")
+    sweeps.add_argument("--loopback", action="store_true", help="add a last channel to wire straight to an input")
+    sweeps.add_argument("--sample-rate", type=int, metavar="HZ", help="default: 48000")
+    sweeps.add_argument("--low", type=float, metavar="HZ", help="default: 20")
+    sweeps.add_argument("--high", type=float, metavar="HZ", help="default: 20000, or 0.45 of the sample rate")
+    sweeps.add_argument("--duration", type=float, metavar="S", help="of one sweep; default: 4")
+    sweeps.add_argument("--pause", type=float, metavar="S", help="longer than the reverberation; default: 1.5")
+    sweeps.add_argument("--repeats", type=int, metavar="N", help="default: 2")
+    sweeps.add_argument("--amplitude", type=float, metavar="X", help="of full scale; default: 0.5")
+
+
+def _add_assess_options(assess: argparse.ArgumentParser) -> None:
+    channels: dict[str, Any] = {"type": _channels, "metavar": "CHANNELS"}
+    assess.epilog = "CHANNELS count from 0, as in 0-3,6."
+    assess.add_argument("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
+
+    noise = assess.add_argument_group("the noise, recorded with control off")
+    noise.add_argument(
+        "noise", type=Path, nargs="+", metavar="NOISE.wav", help="files whose channels follow each other"
+    )
+    noise.add_argument("--references", default=[], help="the reference sensors; none means feedback", **channels)
+    noise.add_argument("--microphones", required=True, help="the error microphones", **channels)
+    noise.add_argument("--scored", default=[], help="microphones that stay out of the loop", **channels)
+    noise.add_argument("--gain", type=float, default=1.0, metavar="PA", help="the pascals at full scale; default: 1")
+    noise.add_argument("--start", type=float, default=0.0, metavar="S", help="the seconds to skip")
+    noise.add_argument("--duration", type=float, metavar="S", help="default: all")
+
+    paths = assess.add_argument_group("the secondary paths")
+    paths.add_argument(
+        "--takes",
+        type=Path,
+        nargs="+",
+        required=True,
+        metavar="TAKE.wav",
+        help="one for each loudspeaker, or one for all",
+    )
+    paths.add_argument("--excitation", type=Path, required=True, metavar="SWEEPS.wav", help="what was played")
+    paths.add_argument("--loopback", type=_channel, metavar="CHANNEL", help="of the takes")
+    paths.add_argument("--take-channels", help="those of the error microphones, and then the scored", **channels)
+    paths.add_argument("--loudspeakers", type=int, metavar="N", help="if one take holds a mono excitation N times")
+
+    control = assess.add_argument_group("the controller")
+    control.add_argument("--sample-rate", type=float, default=2000.0, metavar="HZ", help="default: 2000")
+    control.add_argument("--taps", type=int, default=256, metavar="N", help="default: 256")
+    control.add_argument(
+        "--latency", type=float, default=0.002, metavar="S", help="converters included; default: 0.002"
+    )
+    control.add_argument("--weighting", choices=["A", "C"], help="minimise dB(A) or dB(C)")
+    control.add_argument("--min-frequency", type=float, metavar="HZ", help="of the controlled band; default: 20")
+    control.add_argument("--max-frequency", type=float, metavar="HZ", help="default: 0.4 of the sample rate")
+
+
+def _channels(text: str) -> list[int]:
+    """Such as "0-3,6"."""
+    channels: list[int] = []
+    for part in text.split(","):
+        first, dash, last = part.partition("-")
+        span = range(_channel(first), _channel(last if dash else first) + 1)
+        if not span:
+            raise argparse.ArgumentTypeError(f"{part!r} runs backwards; list those channels with commas")
+        channels += span
+    return channels
+
+
+def _channel(text: str) -> int:
+    if not re.fullmatch(r" *[0-9]{1,4} *", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is no channel; count from 0, as in 0-3,6")
+    return int(text)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -33,8 +33,7 @@ def list_scenarios() -> None:
 def run(scenario: str, out: Path, workers: int | None, scheduler: str | None) -> None:
     """Run a scenario, and write its results and figures."""
     file = catalogue.find(scenario)
-    if out.exists() and not out.is_dir():
-        raise NotADirectoryError(f"--out is {out}, which is a file; give a folder")
+    _refuse_file_as_folder(out)
     module = catalogue.load_scenario(file)
     from .study import Study
 
@@ -49,6 +48,27 @@ def copy(scenario: str, file: Path) -> None:
         raise FileExistsError(f"{file} exists already; give a new name")
     file.write_bytes(source)
     print(f"Wrote {file}; edit it, then: quietzone run {file}")
+
+
+def sweeps(file: Path, loudspeakers: int, **options: Any) -> None:
+    """Write sweeps to play through the loudspeakers, and to record at the microphones."""
+    from ..scene import write_sweeps
+
+    if file.exists():
+        raise FileExistsError(f"{file} exists already, and takes are of no use without it; give a new name")
+    write_sweeps(file, sources=loudspeakers, **_given(options))
+    print(f"Wrote {file}; play and record it, then see: quietzone assess --help")
+
+
+def assess(out: Path, **options: Any) -> None:
+    """From recorded sweeps and noise to a report: can control work, with which sensors, and what holds it back?"""
+    from dataclasses import fields
+
+    from . import assessment
+
+    _refuse_file_as_folder(out)
+    recordings = assessment.Recordings(**{each.name: options.pop(each.name) for each in fields(assessment.Recordings)})
+    assessment.assess(recordings, _given(options), out)
 
 
 def show(file: Path, csv: bool) -> None:
@@ -79,7 +99,7 @@ def report(files: list[Path], out: Path) -> None:
     print(f"Wrote {out}")
 
 
-def rerun(file: Path, data: Path | None) -> int:
+def rerun(file: Path, data: list[Path] | None) -> int:
     """Repeat a result from its file, and print the largest differences. The exit status says whether it repeats."""
     from .. import __version__
     from ..analysis import load
@@ -104,6 +124,15 @@ def show_version() -> None:
     from .. import __version__
 
     print(f"quietzone {__version__}")
+
+
+def _refuse_file_as_folder(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise NotADirectoryError(f"--out is {out}, which is a file; give a folder")
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _load_named(files: list[Path]) -> dict[str, Any]:
