@@ -72,7 +72,20 @@ def loss_budget(budget: xr.DataArray | xr.Dataset, *, labels: Labels | None = No
     style.add_grid(ax, "x")
     ax.set_axisbelow(style.setting("axes.axisbelow", True))
     fitting.fit([ax], entries, is_own=is_own, is_outside=True)
+    _thin_out_numbers(ax)
     return ax
+
+
+def _thin_out_numbers(ax: "Axes") -> None:
+    """In a low figure, a number that would overlap another is left out. Those of the largest causes come first."""
+    ax.figure.draw_without_rendering()
+    kept: list[Any] = []
+    for number in sorted(ax.texts, key=lambda each: each.get_fontweight() != "bold"):
+        box = number.get_window_extent()
+        if any(box.overlaps(other) for other in kept):
+            number.remove()
+        else:
+            kept.append(box)
 
 
 def _levels(row: xr.DataArray) -> Array:

@@ -65,7 +65,7 @@ def coherence(
         look: dict[str, Any] = style.method_style(place)
         if count > _MOST_NAMED:
             look = {"color": style.ink(0.3), **style.PLAIN_LINE}
-        look["linewidth"] = style.line_width(0.9)
+        look["linewidth"] = style.setting("lines.linewidth", 0.9)
         (line,) = ax.plot(frequencies, drawn(results.isel(microphone=place)), **look)
         if count <= _MOST_NAMED:
             entries.append((line, f"microphone {number}"))

@@ -1,6 +1,7 @@
 """Plots follow the user's rcParams, fit a journal's column, and show what matters."""
 
 import io
+from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +12,7 @@ from figure_flaws import drawn_texts, flaws
 from scenes import JITTER, small_scene
 
 from quietzone import scene as qs
-from quietzone.analysis import evaluate, evaluate_broadband, plot
+from quietzone.analysis import evaluate, evaluate_broadband, loss_budget, multiple_coherence, plot, rank_references
 from quietzone.analysis.results.layout import COUNTS, INTACT, WITHOUT
 from quietzone.control import MultipointControl, TotalKernelControl
 
@@ -56,6 +57,12 @@ def road():
     return evaluate_broadband(scene, METHODS, signal=qs.BandNoise(60, 300), sample_rate=2000, duration=1, taps=32)
 
 
+@cache
+def of_references(function):
+    sensors = qs.MicrophoneArray([(-2.5, y, 0) for y in (0, 0.3, 0.6)], snr_db=20)
+    return function(small_scene(references=sensors), sample_rate=2000, duration=2, taps=16)
+
+
 LOST = [INTACT, *(f"loudspeaker {each}" for each in range(12)), *(f"microphone {each}" for each in range(16))]
 DRAWINGS = {
     "bands": lambda _, road, **how: plot.bands(road, **how),
@@ -67,17 +74,20 @@ DRAWINGS = {
     "by_parameter": lambda tones, _, **how: plot.by_parameter(
         along(tones, place=["in the roof", "in the headrests", "in the pillars", "everywhere"]), **how
     ),
+    "coherence": lambda *_, **how: plot.coherence(of_references(multiple_coherence)[:, :3], **how),
     "convergence": lambda tones, _, **how: plot.convergence(tones, log=True, **how),
     "field": lambda tones, _, **how: plot.field(tones, method="MPC", frequency=300, **how),
     "field_before_and_after": lambda tones, _, **how: plot.field_before_and_after(tones, frequency=300, **how)[0],
     "layout": lambda _, road, **how: plot.layout(road, **how),
     "layout_3d": lambda _, road, **how: plot.layout_3d(road, **how),
+    "loss_budget": lambda tones, _, **how: plot.loss_budget(loss_budget(tones.isel(trial=0, frequency=0)), **how),
     "losses": lambda tones, _, **how: plot.losses(along(tones, **{WITHOUT: LOST}), method="MPC", **how),
     "over_time": lambda _, road, **how: plot.over_time(road, **how),
     "quiet_zone": lambda tones, _, **how: plot.quiet_zone(tones.isel(trial=[0], frequency=[1, 2]), **how),
+    "ranking": lambda *_, **how: plot.ranking(of_references(rank_references), **how),
     "spectra": lambda _, road, **how: plot.spectra(road, **how),
 }
-NAMELESS = "by_count", "layout", "layout_3d"
+NAMELESS = "by_count", "coherence", "layout", "layout_3d", "ranking"
 
 
 def legend_of(ax):
@@ -108,7 +118,7 @@ def test_a_plot_takes_the_users_style_and_names_and_fits_a_column(name, tones, r
     if name != "layout_3d":
         assert ax.title.get_fontsize() == 7
         assert not any(line.get_visible() for line in ax.get_ygridlines())
-    if name not in ("field", "field_before_and_after", "layout", "layout_3d", "losses"):
+    if name not in ("field", "field_before_and_after", "layout", "layout_3d", "losses", "loss_budget", "ranking"):
         line = [each for each in ax.lines if each.get_marker() != "_"][1]  # not the cap of an error bar
         assert (line.get_color(), line.get_linewidth(), line.get_markersize()) == ("#002200", 0.7, 2)
 
