@@ -46,6 +46,14 @@ def test_every_form_gives_the_same_samples(tmp_path):
         )
 
 
+def test_start_skips_the_same_samples_of_every_file(tmp_path):
+    both = np.hstack([X, D]).astype(float)
+    disturbances = [written(tmp_path / f"{index}.wav", each) for index, each in enumerate(D.T)]
+    noise = qs.RecordedNoise(written(tmp_path / "x.wav", X), disturbances, start=0.125)
+    assert noise.duration == 0.375
+    np.testing.assert_allclose(samples(noise), both[1000:] - both.mean(axis=0), atol=1e-12)
+
+
 def test_later_changes_to_the_data_do_not_pass_unseen(tmp_path):
     array = D.copy()
     noise = qs.RecordedNoise(X, array, 8000)

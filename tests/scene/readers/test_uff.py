@@ -25,8 +25,10 @@ def dataset(number, *lines):
     return "\n".join(["    -1", f"{number:6}", *lines, "    -1", ""]).encode()
 
 
-def function(values, response, reference, kind=4, start=50, step=10, directions=(0, 0), binary="", label="Pa"):
-    """`binary` is a type such as "<f4". The ordinate is a pressure, over a voltage."""
+def function(
+    values, response, reference, kind=4, start=50, step=10, directions=(0, 0), binary="", label="Pa", over=(0, "V")
+):
+    """`binary` is a type such as "<f4". The ordinate is a pressure, `over` a data type with its unit."""
     is_complex = np.iscomplexobj(values)
     flat = np.column_stack([values.real, values.imag]).ravel() if is_complex else values
     ordinate = {(False, False): 2, (False, True): 4, (True, False): 5, (True, True): 6}[is_complex, "8" in binary]
@@ -35,10 +37,7 @@ def function(values, response, reference, kind=4, start=50, step=10, directions=
         f"{kind:5}{0:10}{0:5}{0:10} {'NONE':10}{response:10}{directions[0]:4} "
         f"{'NONE':10}{reference:10}{directions[1]:4}",
         f"{ordinate:10}{len(values):10}{1:10}{start:13.5E}{step:13.5E}{0:13.5E}",
-        *(
-            f"{data:10}{0:5}{0:5}{0:5} {'NONE':20} {unit:20}"
-            for data, unit in [(0, ""), (15, label), (0, "V"), (0, "")]
-        ),
+        *(f"{data:10}{0:5}{0:5}{0:5} {'NONE':20} {unit:20}" for data, unit in [(0, ""), (15, label), over, (0, "")]),
     ]
     if not binary:
         return dataset(58, *head, *("".join(f"{x:13.5E}" for x in flat[at : at + 6]) for at in range(0, len(flat), 6)))
@@ -85,6 +84,14 @@ def test_millimetres_and_millinewtons_become_si(number, tmp_path):
     paths = written(tmp_path / "a.unv", units, *frfs(1e-3)), written(tmp_path / "b.unv", units, geometry(number, 1000))
     found = MeasuredAcoustics.from_uff(paths).transfer(SOURCES, RECEIVERS, FREQUENCIES)
     np.testing.assert_allclose(found, TRUE, rtol=2e-5)
+
+
+def test_a_pressure_over_a_force_has_both_units_converted(tmp_path):
+    inches, pounds = 1 / 0.0254, 1 / 4.4482216  # in a metre, and in a newton
+    units = dataset(164, f"{7:10}{'inch (pound f)':20}{2:10}", f"{inches:25.17E}{pounds:25.17E}{1:25.17E}", f"{0:25E}")
+    # 1 psi/lbf is 1/in², and 1 Pa/N is 1/m².
+    path = written(tmp_path / "a.unv", units, *frfs(0.0254**2, label="psi", over=(13, "lbf")))
+    np.testing.assert_allclose(transfer(MeasuredAcoustics.from_uff(path)), TRUE, rtol=2e-5)
 
 
 def test_without_geometry_the_nodes_are_channels_in_the_order_asked_for(tmp_path):
