@@ -135,6 +135,15 @@ def test_coherence_is_that_of_theory():
     assert checked(tonal(noisy(10, ONE_POINT))).level[0] == pytest.approx(-10 * np.log10(1 + 10))
 
 
+def test_shares_are_parts_of_the_power_that_is_left():
+    results = evaluate(noisy(10), {"method": MPC}, [200], iterations="steady")
+    budget = checked(results)
+    # A reference that is 10 dB above its noise misses 1/11 of what the loudspeaker could cancel.
+    uncontrollable = 10 ** (results.bound.item() / 10)
+    missed = (1 - uncontrollable) / 11
+    assert budget.share.values == pytest.approx([missed / (missed + uncontrollable), 0, 0, 0], abs=0.005)
+
+
 def test_a_deep_and_harmless_cause_is_not_the_largest():
     scene = noisy(17, ONE_POINT)
     results = run(scene, latency=0.012)

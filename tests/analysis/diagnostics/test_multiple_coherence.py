@@ -127,6 +127,14 @@ def test_weightings_and_bands_count_the_right_noise():
     assert multiple_coherence(scene, max_frequency=300).overall_reduction.item() == pytest.approx(0, abs=0.1)
 
 
+@pytest.mark.parametrize("resolution", [4, 20])
+def test_the_spectrum_is_the_power_in_one_hertz_at_any_resolution(resolution):
+    deviations = np.array([0.2, 3])
+    found = multiple_coherence(recorded(white(10, 1), deviations * white(10, 2, seed=1)), resolution=resolution)
+    densities = (10 ** (found.spectrum.sel(frequency=IN_BAND) / 10)).mean("frequency").values
+    assert densities == pytest.approx(deviations**2 / (RATE / 2), rel=0.05)
+
+
 def test_noise_above_the_control_rate_is_left_over():
     signal = white(5, 1, rate=8000)
     found = multiple_coherence(recorded(signal, signal, 8000), sample_rate=2000)

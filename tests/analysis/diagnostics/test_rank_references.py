@@ -13,6 +13,7 @@ from figure_flaws import flaws
 
 from quietzone import scene as qs
 from quietzone.analysis import evaluate_broadband, multiple_coherence, plot, rank_references
+from quietzone.analysis.reporting.rig_sections import ranking_text
 from quietzone.control import MultipointControl
 
 RATE = 2000
@@ -112,6 +113,15 @@ def test_known_shares_give_known_levels_and_useless_sensors_nothing():
     assert found.reduction.values == pytest.approx(10 * np.log10([0.4, 0.1, 0.01, 0.01]), abs=0.4)
     assert -0.005 < found.added_reduction.sel(reference=0) < 0.1
     assert -0.005 < found.reduction_alone.sel(reference=0) < 0.1
+
+
+def test_the_sentence_names_the_sensors_that_matter_and_what_they_reach_together():
+    sources = white(3)
+    disturbance = late(sources @ np.sqrt([[0.3], [0.6], [0.1]]))
+    references = np.column_stack([white(1, seed=1), sources[:, :2]])
+    text = ranking_text(rank_references(recorded(references, disturbance), taps=16))
+    level = re.match(r"With references 2, 1, a causal filter reaches (\S+) dB there\. The others add no more", text)[1]
+    assert float(level) == pytest.approx(10 * np.log10(0.1), abs=0.4)
 
 
 def test_long_filters_on_few_samples_show_no_gain_from_unrelated_noise():
