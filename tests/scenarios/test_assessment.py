@@ -96,6 +96,23 @@ def test_each_microphone_gets_its_own_path_however_the_take_is_laid_out(folder, 
     assert np.linalg.norm(found - true) < 0.03 * np.linalg.norm(true)
 
 
+def test_the_noise_is_in_pascals_and_begins_at_the_start_that_is_given(folder, monkeypatch):
+    scenes = []
+
+    def stop(scene, **settings):
+        scenes.append(scene)
+        raise RuntimeError("far enough")
+
+    monkeypatch.setattr(assessment, "multiple_coherence", stop)
+    assert main(f"{ASSESS} {PATHS} --gain 0.2 --start 10".split()) == 1
+    results = evaluate_broadband(scenes[0], {"MPC": MultipointControl()}, taps=16, bound=False)
+    assert results.time[-1] == 2
+    scored = slice(round(RATE * (10 + results.leq_start.item())), round(RATE * (10 + results.leq_end.item())))
+    pascals = 0.2 * soundfile.read("drive.wav")[0][scored, :2]
+    expected = 20 * np.log10(pascals.std() / 2e-5)
+    assert results.level_before.sel(weighting="Z").item() == pytest.approx(expected, abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -71,6 +71,17 @@ def test_rerun_says_what_measured_data_is_missing(tmp_path, monkeypatch, capsys)
     xr.testing.assert_equal(rerun(results, data=measured), results)
 
 
+def test_measurements_in_memory_are_rerun_with_the_gain_and_latency_of_the_result():
+    responses = np.zeros((3, 2, 64))
+    responses[[0, 1, 2], 0, [12, 13, 14]] = 0.5
+    responses[:, 1, 30] = 1
+    raw = MeasuredAcoustics(responses, 2, 3, 2000, latency=0)
+    calibrated = raw.replace(gain=3, latency=0.004)
+    scene = calibrated.scene_by_channel(loudspeakers=[0], noise=1, microphones=[0], scored=[1, 2])
+    results = evaluate(scene, {"MPC": MultipointControl(effort_penalty=0.1)}, [200], iterations="steady")
+    xr.testing.assert_identical(rerun(results, data=raw), results)
+
+
 def test_the_report_is_self_contained_and_keeps_labels_as_text(examples, tmp_path):
     for name, results in examples.items():
         save(results, tmp_path / f"{name}<i>.nc")
