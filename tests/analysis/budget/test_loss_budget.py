@@ -187,7 +187,9 @@ def test_feedback_control_pays_for_its_robustness():
 def test_virtual_microphones_gain_what_observability_costs_in_a_car():
     methods = {"direct": qc.LearnedKernelControl(), "virtual": qc.RemoteMicrophoneControl()}
     settings = {"sample_rate": 1000, "signal": qs.BandNoise(50, 250), "max_frequency": 300, "taps": 128}
-    results = evaluate_broadband(rigs.car(), methods, duration=8, **settings)
+    # With a clean reference the virtual microphones go so deep that the later causes are no longer small.
+    scene = rigs.car().replace(references=qs.DirectReference(snr_db=20))
+    results = evaluate_broadband(scene, methods, duration=8, **settings)
     direct, virtual = loss_budget(results)
     assert direct.largest_cause == "observability"
     gained = direct.sel(cause="observability") - virtual.sel(cause="observability")
