@@ -65,7 +65,8 @@ def _operations_per_second(experiment: BroadbandExperiment, algorithm: Broadband
     """Of playing and of adapting. NaN for an algorithm that does not count its own."""
     if algorithm.operations is None:
         return np.nan
-    playing = 2 * algorithm.filter.size  # a product and a sum for each tap
+    has_own_play = is_overridden(algorithm, BroadbandFilter, "play")
+    playing = 0 if has_own_play else 2 * algorithm.filter.size  # a product and a sum for each tap
     return float(experiment.rate * (playing + algorithm.operations / experiment.samples))
 
 
@@ -130,7 +131,7 @@ def _run_work(experiment: BroadbandExperiment) -> float:
 
 def _has_failed(experiment: BroadbandExperiment, stages: Stages, uncontrolled: Uncontrolled, loop: ClosedLoop) -> bool:
     """Whether the run diverged, or its final filter is not finite, howls or has drifted."""
-    if loop.detector.has_diverged:
+    if loop.detector.has_diverged or loop.algorithm.has_failed:
         return True
     if is_overridden(loop.algorithm, BroadbandFilter, "play"):
         return False  # the other tests are of its filter, which need not be what it plays

@@ -39,8 +39,8 @@ class BroadbandFilter(ABC):
     expected_reduction
         As for `AdaptiveFilter`.
     operations
-        The floating-point operations that `adapt` has taken so far, if the algorithm counts them. Results then state
-        its operations per second.
+        The floating-point operations that `adapt` and any own `play` have taken so far, if the algorithm counts them.
+        Results then state its operations per second.
     crossfades
         The changes that `fade_to` has begun, and that are still under way.
     """
@@ -93,6 +93,11 @@ class BroadbandFilter(ABC):
     def is_plain(self) -> bool:
         """Whether the next block is the references through `filter`, and nothing else."""
         return not self._has_own_play
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether it has given up, as by muting itself for good. Its run then counts as diverged."""
+        return False
 
     @final
     def drive(self, references: Array) -> Array:
