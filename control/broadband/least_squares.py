@@ -255,6 +255,21 @@ class LeastSquaresFilter(BroadbandFilter):
         self.operations += self._counts.of_solve(equations.iterations)
         return gain * optimum
 
+    @property
+    def fft_size(self) -> int:
+        """Of the spectra that it solves on."""
+        return self._grid.size
+
+    def present_cost(self, spectra: Spectra) -> Weights:
+        """A_yd and A_yy in each bin, with the weights and the penalties that the solves so far have arrived at."""
+        weights = self._problem.weights
+        gains = self._band_limits.gains(self._grid.cost_per_power(weights.secondary) * spectra.disturbance)
+        equations = NormalEquations(self._problem, spectra, np.zeros(len(gains)), gains)
+        spillover = None if self._spillover is None else self._spillover.values
+        secondary = equations.penalized(self._penalties.efforts, gains, spillover)
+        secondary += equations.ridge_as_effort(self._penalties.ridge_factors)[:, None, None] * np.eye(len(self.filter))
+        return Weights(gains[:, None, None] * weights.cross, secondary)
+
 
 def refuse_large_least_squares(knowledge: BroadbandKnowledge) -> None:
     """For use before the weights are designed, which can take minutes."""

@@ -145,10 +145,7 @@ class NormalEquations:
         """
         problem = self._problem
         taps = problem.taps
-        efforts = efforts * np.average(gains * problem.traces, weights=self._reference_powers.sum(axis=1))
-        secondary = gains[:, None, None] * problem.weights.secondary + np.diag(efforts)
-        if spillover is not None:
-            secondary += (gains * spillover)[:, None, None] * np.eye(len(efforts))
+        secondary = self.penalized(efforts, gains, spillover)
         ridge_factors = ridge_factors[:, None, None]
 
         is_plain = np.array_equal(secondary, problem.weights.secondary)
@@ -173,6 +170,19 @@ class NormalEquations:
         right = -causal_part(gains[:, None, None] * self._gradient)
         solution = _conjugate_gradients(multiply, precondition, right, self._scaled(start), tolerance)
         return np.ascontiguousarray(np.moveaxis(solution * self._scales, 0, -1))
+
+    def penalized(self, efforts: Array, gains: Array, spillover: Array | None) -> Array:
+        """q (A_yy + εI) + B, for the arguments of `solve`."""
+        problem = self._problem
+        efforts = efforts * np.average(gains * problem.traces, weights=self._reference_powers.sum(axis=1))
+        secondary = gains[:, None, None] * problem.weights.secondary + np.diag(efforts)
+        if spillover is not None:
+            secondary += (gains * spillover)[:, None, None] * np.eye(len(efforts))
+        return secondary
+
+    def ridge_as_effort(self, ridge_factors: Array) -> Array:
+        """The effort penalty in each bin that does about what φ adds to the ridge. With one reference it is exact."""
+        return (ridge_factors - 1) / (np.einsum("frr->f", self._references).real / len(self._scales) + 1)
 
     def cost_terms(self, filters: Array) -> CostTerms:
         """Without the weights q and the penalties."""

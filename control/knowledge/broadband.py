@@ -18,6 +18,7 @@ from ...scene.paths.impulse_responses import Responses
 from ...scene.paths.recorded import disturbance_factors
 from ...scene.paths.rig import Rig
 from ...scene.paths.transfer_functions import Receivers, rig_for_estimate, with_phases_and_coherence
+from ...scene.references.channels import internal_model_channels
 from .head_tracking import AtHeadPositions, at_head_positions
 from .identification import Identification, Recordings, checked_temporary, disturbance_covariances
 from .nominal_geometry import NominalGeometry, known, nominal_geometry
@@ -63,6 +64,8 @@ class BroadbandKnowledge(NominalGeometry):
     feedback_path
         The estimate, (R, L, tap), with which feedback has been taken off the references, if it has. In the
         channels of an `InternalModel` it is Ĝ.
+    internal_model
+        The slice of the references that an `InternalModel` gives, if there is one.
     identification
         For a controller that asked for temporary microphones: their recordings, by index into `frequencies`.
     weighting, max_rise_db, solve_time
@@ -84,6 +87,7 @@ class BroadbandKnowledge(NominalGeometry):
     max_rise_db: float | None = None
     solve_time: float = SOLVE_TIME
     at_head_positions: "AtHeadPositions[BroadbandKnowledge] | None" = None
+    internal_model: slice | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -187,6 +191,7 @@ def _measured(
     settings["reference_power"] = float(np.sum(true.references() ** 2))
     settings["peak_limits"] = scene.loudspeakers.peak_limits
     settings["feedback_path"] = true.feedback_model(seed=seed, trial=trial)
+    settings["internal_model"] = internal_model_channels(scene)
     if scene.has_internal_model and settings.get("max_rise_db") is None:
         settings["max_rise_db"] = MAX_RISE_DB
     common = BroadbandKnowledge(secondary_path=path, **settings)
