@@ -5,6 +5,7 @@ from .broadband.broadband_filter import BroadbandFilter
 from .calibration.self_calibration import SelfCalibration
 from .checking import check_controller
 from .controller import Controller
+from .embedded.design import EmbeddedDesign
 from .interpolation.kernels import Kernel
 from .interpolation.ridge_regression import interpolate
 from .interpolation.weights import Weights
@@ -13,6 +14,7 @@ from .knowledge.head_tracking import HeadTracking
 from .knowledge.survey import Survey
 from .knowledge.tonal import Knowledge
 from .methods.baselines import HarmonicControl, RemoteMicrophoneControl
+from .methods.embedded import CompiledControl, EmbeddedControl
 from .methods.filtered_x import FxLMSControl, FxRLSControl
 from .methods.learned import LearnedKernelControl
 from .methods.paper import IndividualKernelControl, MultipointControl, TotalKernelControl
@@ -23,7 +25,10 @@ __all__ = [
     "AdaptiveFilter",
     "BroadbandFilter",
     "BroadbandKnowledge",
+    "CompiledControl",
     "Controller",
+    "EmbeddedControl",
+    "EmbeddedDesign",
     "FxLMSControl",
     "FxRLSControl",
     "HarmonicControl",
