@@ -12,6 +12,8 @@ from .diagnostics.effort_bound import bound_at_effort
 from .diagnostics.observability import undetermined_share
 from .export.auralization import write_audio
 from .export.filters import export_filters
+from .export.firmware.designing import embedded_controller
+from .export.firmware.folder import export_c
 from .placement.counts import sweep_counts, sweep_losses
 from .placement.layouts import optimize_layout
 from .reporting.html_report import write_report
@@ -29,8 +31,10 @@ __all__ = [
     "bound_at_effort",
     "calibrate",
     "describe_budget",
+    "embedded_controller",
     "evaluate",
     "evaluate_broadband",
+    "export_c",
     "export_filters",
     "load",
     "loss_budget",

@@ -1,0 +1,3 @@
+"""From a broadband result to a folder of C source."""
+
+__all__: list[str] = []
