@@ -68,7 +68,16 @@ def _parser() -> argparse.ArgumentParser:
 
     rerun = command("rerun", commands.rerun)
     rerun.add_argument("file", type=Path, metavar="FILE.nc")
-    rerun.add_argument(
+    _add_data_option(rerun)
+
+    _add_export_options(command("export", commands.export))
+
+    command("version", commands.show_version)
+    return parser
+
+
+def _add_data_option(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
         "--data",
         type=Path,
         action="append",
@@ -76,8 +85,20 @@ def _parser() -> argparse.ArgumentParser:
         help="where the measurements or audio files are now; may be repeated",
     )
 
-    command("version", commands.show_version)
-    return parser
+
+def _add_export_options(export: argparse.ArgumentParser) -> None:
+    export.add_argument("file", type=Path, metavar="FILE.nc")
+    export.add_argument("--out", type=Path, default=Path("firmware"), metavar="DIR", help="default: firmware")
+    export.add_argument("--method", metavar="LABEL", help="needed if the result has several")
+    export.add_argument("--trial", type=int, metavar="N", help="default: the first")
+    export.add_argument("--prefix", metavar="NAME", help="of all names in the source; default: qz")
+    export.add_argument("--fixed", action="store_true", help="leave the adaptation out, as adapts=False does")
+    export.add_argument("--taps", type=int, metavar="N", help="of the designed filter; default: those of the run")
+    export.add_argument("--adaptive-taps", type=int, metavar="N", help="default: as many as the designed filter")
+    export.add_argument("--gradient-taps", type=int, metavar="N", help="default: as few as follow the cost")
+    export.add_argument("--step-size", type=float, metavar="MU", help="default: 0.2")
+    export.add_argument("--leakage", type=float, metavar="RHO", help="default: 0.001")
+    _add_data_option(export)
 
 
 def _add_sweep_options(sweeps: argparse.ArgumentParser) -> None:

@@ -119,6 +119,16 @@ def rerun(file: Path, data: list[Path] | None) -> int:
     return 1
 
 
+def export(file: Path, out: Path, fixed: bool, **options: Any) -> None:
+    """Write one method of a broadband result as a running controller in C, and print its budget."""
+    from ..analysis import export_c, load
+    from ..analysis.export.firmware.readme import budget_in
+
+    export_c(load(file), out, adapts=not fixed, **_given(options))
+    print(budget_in((out.expanduser() / "README.md").read_text(encoding="utf-8")))
+    print(f"Wrote {out}; its README.md says how to use it")
+
+
 def show_version() -> None:
     """Print the version."""
     from .. import __version__
