@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := scene control analysis scenarios
 
-.PHONY: run test test-slow lint docs figures benchmark
+.PHONY: run test test-slow test-cortex-m lint docs figures benchmark
 
 run: .venv/installed
 	$(BIN)/quietzone run paper --out results
@@ -12,6 +12,10 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -q -m slow -n auto --dist worksteal
+
+# Needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm, or their like.
+test-cortex-m: .venv/installed-dev
+	$(BIN)/pytest -q -m cortex_m tests/analysis/export
 
 # mypy must see the folders as they install, under quietzone/.
 lint: .venv/installed-dev
