@@ -165,6 +165,11 @@ class Acoustics(Value, ABC):
         return True
 
     @property
+    def _is_in_pascals(self) -> bool:
+        """False for paths that are still in the units of the microphones' converters."""
+        return self.has_level_scale
+
+    @property
     def has_level_scale(self) -> bool:
         """Whether a point source is known to give 1/(4πr) in free field, as `level_db` assumes."""
         return True

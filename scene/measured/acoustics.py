@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 _SAMPLES_AT_ONCE = 2**22
 _NOTABLE_LATENCY = 0.002  # s; less could be an error in the positions
 _NOTABLE_NOISE = 1e-3  # of the energy
+_FORMATS_WITH_UNITS = ("comsol", "uff")  # their readers give pascals
 
 Trim = float | Literal["auto"] | None
 Convention = Literal["exp(+jwt)", "exp(-iwt)"]
@@ -66,7 +67,7 @@ class MeasuredAcoustics(Acoustics):
     sample_rate
         In Hz.
     gain
-        Scales all responses.
+        Scales all responses to pascals. Without it, they take that of a scene's `RecordedNoise`.
     latency
         Seconds to cut from the start of each response, or "auto" for the delay that the distances do not explain.
         Without positions, "auto" cuts the wait that all paths share, if it is longer than sound takes for 10 m.
@@ -463,6 +464,11 @@ class MeasuredAcoustics(Acoustics):
     @property
     def has_level_scale(self) -> bool:
         return self.gain != 1
+
+    @property
+    def _is_in_pascals(self) -> bool:
+        origin = self.responses.origin
+        return self.has_level_scale or (origin is not None and origin["format"] in _FORMATS_WITH_UNITS)
 
     @property
     def checksum(self) -> str:

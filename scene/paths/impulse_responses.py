@@ -19,7 +19,7 @@ from ..references.lead import delayed, lead_of, longest_lead
 from ..sources.primary import NoiseSource, WaveNoise
 from ..transducers.placed import Transducers, responses_between
 from .estimates import PathEstimate, estimated_spectra
-from .recorded import primary_responses
+from .recorded import path_gain, primary_responses
 from .rig import Rig
 from .transfer_functions import Receivers, rig_for_estimate, waves_at
 
@@ -63,7 +63,9 @@ class Responses:
         loudspeakers = self.rig.loudspeakers
         taps = self._length(acoustics, loudspeakers, receivers)
         _refuse_large(len(receivers.positions) * len(loudspeakers.positions) * taps)
-        return self._trimmed(_responses_to(acoustics, loudspeakers, receivers, self._sample_rate, taps))
+        responses = self._trimmed(_responses_to(acoustics, loudspeakers, receivers, self._sample_rate, taps))
+        gain = path_gain(self._scene, acoustics)
+        return responses if gain == 1 else gain * responses
 
     def primary(self, receivers: Receivers) -> Array:
         """The primary paths, from each signal of the primary noise."""

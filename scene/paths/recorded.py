@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..acoustics.model import Acoustics
 from ..base.channel_numbers import are_channel_numbers
 from ..base.checks import Array, point_text
 from ..readers.recording import SAME_POSITION
@@ -59,6 +60,12 @@ def recorded_columns(noise: RecordedNoise, positions: Array, label: str = "the p
 def primary_responses(noise: RecordedNoise, positions: Array) -> Array:
     """(receiver, signal, 1), for signals of unit power."""
     return noise.gain * np.diag(np.sqrt(noise.powers))[recorded_columns(noise, positions), :, None]
+
+
+def path_gain(scene: "Scene", acoustics: Acoustics) -> float:
+    """A recording's calibration also holds for the paths that were measured through its microphones."""
+    noise = scene.recorded_noise
+    return 1.0 if noise is None or acoustics._is_in_pascals else noise.gain
 
 
 def disturbance_factors(noise: RecordedNoise, positions: Array, sample_rate: float, size: int) -> Array:

@@ -45,7 +45,8 @@ class RecordedNoise(Noise):
     reference_channels, disturbance_channels
         The channels to use, from 0, as when one file holds both. By default all are.
     gain
-        The pascals in one unit of the disturbances. Without it, only differences of levels are true.
+        The pascals in one unit of the disturbances. Without it, only differences of levels are true. It calibrates the
+        microphones, so it also scales measured paths that are not in pascals yet, and the filters stay the same.
     start
         The seconds to skip.
     receivers

@@ -252,3 +252,30 @@ def test_results_of_arrays_are_rerun_swept_heard_and_exported(tmp_path):
 def test_what_a_recording_cannot_give_is_refused(act, message):
     with pytest.raises(ValueError, match=message):
         act(recorded(2000, 4))
+
+
+def delayed_noise(*, lead=20, hiss=0.03, seconds=2, units=1.0, **options):
+    """Two sources at 2 kHz, which two sensors hear `lead` samples before three microphones, with an echo."""
+    generator = np.random.default_rng(0)
+    band_pass = scipy.signal.butter(4, (40, 400), "bandpass", fs=2000, output="sos")
+    sources = scipy.signal.sosfilt(band_pass, generator.normal(size=(2000 * seconds + 200, 2)), axis=0)
+    sources /= sources.std()
+    heard = np.roll(sources, lead, axis=0) @ [[1, 0.3, 0.7], [0.4, -1, -0.3]] + np.roll(sources[:, :1], 12, axis=0)
+    sensors = sources + hiss * generator.normal(size=sources.shape)
+    return qs.RecordedNoise(sensors[200:] * units, heard[200:], 2000, **options)
+
+
+def two_by_two(noise, path_gain=1.0, **options):
+    responses = np.array([[1, 0.3], [0.3, 1], [0.6, 0.5]])[..., None] * np.eye(1, 16, 4)
+    paths = qs.MeasuredAcoustics(responses, 2, 3, 2000, gain=path_gain)
+    return paths.scene_by_channel(loudspeakers=[0, 1], microphones=[0, 1], noise=noise, **options)
+
+
+@pytest.mark.parametrize("path_gain", [1, 20])
+def test_a_calibration_changes_the_levels_but_neither_filters_nor_effort(path_gain):
+    methods = MPC | REMOTE | {"lms": qc.FxLMSControl()}
+    scenes = two_by_two(delayed_noise(), scored=[2]), two_by_two(delayed_noise(gain=20), path_gain, scored=[2])
+    raw, calibrated = (run(each, methods, taps=24, duration=1, bound=False) for each in scenes)
+    np.testing.assert_allclose(calibrated.filter, raw.filter, atol=1e-3)
+    np.testing.assert_allclose(calibrated.effort, raw.effort, rtol=1e-3)
+    np.testing.assert_allclose(calibrated.level_after - raw.level_after, 20 * np.log10(20), atol=0.01)
