@@ -86,6 +86,7 @@ def _bound(experiment: BroadbandExperiment, stage: Stage, uncontrolled: Uncontro
         latency=experiment.latency_samples,
         run_work=_run_work(experiment),
         lowest=experiment.scored_band[0] / experiment.rate,
+        is_recorded=experiment.scene.recorded_noise is not None,
     )
     if uncontrolled.upper is None:
         return bound

@@ -16,6 +16,15 @@ They are block Toeplitz, with blocks of size loudspeakers · references. R and p
 where S_xx = X Xᴴ and S_dx = D Xᴴ come from one stretch of the signals under a Hann window, and N is scaled by that
 window's energy. The bound is thus the optimum for that stretch, and not an expectation.
 
+Fading the signals is exact where d and x are both filtered from them. In a recording they are separate signals, and d
+lags x, so that one window cuts different parts of the same sound. That leaves a false residual, of -35 dB for a lag of
+10 ms in 2 s. There the window h is put on the residual instead,
+
+    J(W) = Σₙ h(n)² ‖d + G ∗ W ∗ x‖² + E Σₙ ‖G ∗ W ∗ v‖².
+
+Its normal equations are only nearly Toeplitz. Conjugate gradients solve them, from the solution of the Toeplitz ones,
+which are also their preconditioner.
+
 For the bound of a weighted level, give paths that both end in a filter with the weighting's gain.
 
 Small problems are solved by the block recursion in `toeplitz.py`, and large ones by the iterations in `kronecker.py`,
@@ -26,6 +35,8 @@ References
 S. J. Elliott, Signal Processing for Active Control, Academic Press, 2001, for the optimal multichannel FIR filter.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -49,6 +60,11 @@ _SETTLED_DB = 0.005  # at which they stop: less than a table shows
 _VISIBLE_DB = 0.3  # above which a bound that ran out of work is withheld, since a controller might beat it
 _FIRST_TEST = 16  # iterations; the gains of the first few are too uneven to judge by
 
+# For recordings. All are set by hand, on band noise that can be reduced by 10 to 50 dB.
+_RUN_IN = 1 / 8  # the most of the stretch that only fills the filters, before the window opens
+_UNBIASED_DB = 0.1  # a change of J below which it is not refined further
+_MOST_REFINEMENTS = 6  # each takes one more solution of the Toeplitz equations
+
 
 def causal_bound(
     primary: Array,
@@ -61,6 +77,7 @@ def causal_bound(
     latency: int,
     run_work: float = 0.0,
     lowest: float = 0.0,
+    is_recorded: bool = False,
 ) -> float:
     """In dB, for the stretch `signals` (sample, signal), faded in and out. NaN if it would take too long.
 
@@ -68,6 +85,7 @@ def causal_bound(
     channels. `mixing` is (reference, signal, tap). `reference_noise` is the power of the white noise in each reference.
     `run_work` is the number of operations in the run that is scored, which the bound may take too. The references'
     noise does not count below `lowest`, in units of the sample rate, since the scores leave infrasound out.
+    `is_recorded` says that the delays between the references and the disturbances lie in the signals themselves.
     """
     cost = cost_of(primary, secondary, mixing, len(signals), taps=taps, latency=latency, run_work=run_work)
     if not cost.is_affordable:
@@ -76,8 +94,10 @@ def causal_bound(
     channels = len(secondary)
     size = cost.fft_size
     with phase("causal bound"), one_blas_thread:
-        window = np.hanning(len(signals) + 2)[1:-1]
-        windowed = np.pad(signals * window[:, None], [(0, cost.samples - len(signals)), (0, 0)])
+        decay = cost.samples - len(signals)
+        run_in = min(decay, int(_RUN_IN * len(signals))) if is_recorded else 0
+        window = np.pad(np.hanning(len(signals) - run_in + 2)[1:-1], (run_in, 0))
+        windowed = np.pad(signals * window[:, None], [(0, decay), (0, 0)])
         disturbance = _convolved(primary, windowed)
         before = float(np.vdot(disturbance, disturbance))
         delayed_references = np.roll(_convolved(mixing, windowed), latency, axis=0)
@@ -94,19 +114,100 @@ def causal_bound(
         gram = adjoint @ path
         disturbance_spectra = _cross_spectra(disturbance[:, :channels], delayed_references, size)
         right = -np.fft.irfft(adjoint @ disturbance_spectra, axis=0)[:taps]  # -p
-        if cost.is_direct:
-            wiener: Array | None = _solved_directly(gram, reference_spectra, right)
-        else:
-            wiener = _solved_by_iterations(gram, reference_spectra, right, before, cost)
+
+        def solve(right: Array, energy: float) -> Array | None:
+            if cost.is_direct:
+                return _solved_directly(gram, reference_spectra, right)
+            return _solved_by_iterations(gram, reference_spectra, right, energy, cost)
+
+        wiener = solve(right, before)
         if wiener is None:
             return np.nan
 
         # The filter is scored directly, since a difference of energies would magnify the solver's rounding.
         residual = disturbance  # in place, to save memory
         residual[:, :channels] += _convolved(secondary, _convolved(np.moveaxis(wiener, 0, -1), delayed_references))
-        wiener_spectra = np.fft.rfft(wiener, size, axis=0) * is_scored[:, None, None]
-        noise_gains = np.fft.irfft(np.einsum("flr,flr->fr", wiener_spectra.conj(), gram @ wiener_spectra), axis=0)[0]
-        return float(decibels(np.vdot(residual, residual) + noise_energy @ noise_gains, np.array(before)))
+        noise = _SensorNoise(gram, is_scored[:, None, None] * noise_energy)
+        after = np.vdot(residual, residual) + noise.energy(wiener)
+        level = float(decibels(after, np.array(before)))
+        if not is_recorded:
+            return level
+
+        references = np.pad(_convolved(mixing, signals) * gains, [(latency, 0), (0, 0)])[: len(signals)]
+        faded = _FadedResidual(_convolved(primary, signals), references, secondary, adjoint, window[:, None], noise)
+        return _refined_level(faded, wiener, level, solve)
+
+
+@dataclass(frozen=True)
+class _SensorNoise:
+    """The term of J that the references' noise makes. Filters are (tap, loudspeaker, reference)."""
+
+    gram: Array  # Gᴴ G
+    spectra: Array  # the diagonal of N, as (frequency, 1, reference)
+
+    def half_gradient(self, wiener: Array) -> Array:
+        responses = np.fft.rfft(wiener, 2 * (len(self.gram) - 1), axis=0)
+        return np.fft.irfft(self.gram @ responses * self.spectra, axis=0)[: len(wiener)]
+
+    def energy(self, wiener: Array) -> float:
+        return float(np.vdot(wiener, self.half_gradient(wiener)))
+
+
+@dataclass(frozen=True)
+class _FadedResidual:
+    """J with the window on the residual. The signals are (sample, channel), and not faded."""
+
+    disturbance: Array
+    references: Array  # after the latency
+    secondary: Array
+    adjoint: Array  # Gᴴ
+    window: Array
+    noise: _SensorNoise
+
+    def anti_noise(self, wiener: Array) -> Array:
+        """Faded, in all of the disturbance's channels."""
+        sound = _convolved(self.secondary, _convolved(np.moveaxis(wiener, 0, -1), self.references))
+        return self.window * np.pad(sound, [(0, 0), (0, self.disturbance.shape[1] - sound.shape[1])])
+
+    def energy(self, sound: Array, wiener: Array) -> float:
+        return float(np.vdot(sound, sound)) + self.noise.energy(wiener)
+
+    def descent(self, residual: Array, wiener: Array) -> Array:
+        """Minus half of the gradient of J, given the filter's faded residual."""
+        size = 2 * (len(self.adjoint) - 1)
+        spectra = _cross_spectra(self.window * residual[:, : len(self.secondary)], self.references, size)
+        return -np.fft.irfft(self.adjoint @ spectra, axis=0)[: len(wiener)] - self.noise.half_gradient(wiener)
+
+
+def _refined_level(
+    faded: _FadedResidual, wiener: Array, toeplitz_level: float, solve: Callable[[Array, float], Array | None]
+) -> float:
+    """The least J in dB, by conjugate gradients from the solution of the Toeplitz equations, which `solve` solves."""
+    residual = faded.window * faded.disturbance
+    before = np.vdot(residual, residual)
+    residual += faded.anti_noise(wiener)
+    energy = faded.energy(residual, wiener)
+    levels = [toeplitz_level, float(decibels(np.array(energy), before))]
+    earlier: list[tuple[Array, Array]] = []  # each direction, with its anti-noise
+    while abs(levels[-1] - levels[-2]) > _UNBIASED_DB and len(earlier) < _MOST_REFINEMENTS:
+        descent = faded.descent(residual, wiener)
+        direction = solve(descent, energy)
+        if direction is None or not direction.any():
+            break
+        sound = faded.anti_noise(direction)
+        for other, other_sound in earlier:
+            overlap = np.vdot(sound, other_sound) + np.vdot(direction, faded.noise.half_gradient(other))
+            share = overlap / faded.energy(other_sound, other)
+            direction = direction - share * other
+            sound -= share * other_sound
+        earlier.append((direction, sound))
+
+        step = np.vdot(descent, direction) / faded.energy(sound, direction)
+        wiener = wiener + step * direction
+        residual += step * sound
+        energy = faded.energy(residual, wiener)
+        levels.append(float(decibels(np.array(energy), before)))
+    return levels[-1]
 
 
 def cost_of(

@@ -147,3 +147,23 @@ def test_switching_it_off_changes_nothing_else(tmp_path):
     qa.write_report(loaded, tmp_path / "without.html")
     with pytest.raises(TypeError, match="True or False"):
         qa.evaluate_broadband(small_scene(), MPC, bound="no")
+
+
+@pytest.mark.parametrize(("lead", "is_direct"), [(10, True), (25, True), (25, False)])
+def test_the_bound_of_a_recording_is_that_of_plain_least_squares_whatever_the_lead(monkeypatch, lead, is_direct):
+    if not is_direct:
+        monkeypatch.setattr(bound_cost, "_DIRECT_WORK", 0)
+    generator = np.random.default_rng(0)
+    source = scipy.signal.lfilter(*scipy.signal.butter(4, 0.4), generator.normal(size=2100))
+    reference = source + 1e-3 * generator.normal(size=2100)
+    disturbance = np.roll(source, lead) - 0.7 * np.roll(source, 5)
+    signals = np.column_stack([reference, disturbance])[100:]
+    mixing, primary = np.eye(2)[:, None, :, None]
+    settings = {"reference_noise": np.zeros(1), "taps": 32, "latency": 1, "is_recorded": True}
+    found = causal_bound(primary, np.eye(1, 4, 2)[None], mixing, signals, **settings)
+
+    columns = np.column_stack([np.roll(reference, 3 + tap) for tap in range(32)])[100:]
+    left = np.linalg.lstsq(columns, disturbance[100:])[1].item()
+    expected = 10 * np.log10(left / np.sum(disturbance[100:] ** 2))
+    assert expected < -50
+    assert found == pytest.approx(expected, abs=0.7)
