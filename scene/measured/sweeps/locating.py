@@ -25,6 +25,7 @@ _WEAKEST = 1e-5  # of the strongest play
 _SURPLUS = 0.1  # a play beyond those expected counts if it has this share of their power; less is a click or an echo
 _SEPARATION = 0.75  # of the stimulus' length, between plays; the harmonics of a sweep are nearer
 _LARGEST_DELAY = 0.15  # s, between the arrivals from two sources: 50 m
+_LEAST_RECORDED = 0.1  # of a play; a peak with less of it in the take is the click with which the take starts or ends
 _WHITENING_BINS = 32
 MOST_DRIFT = 1e-3  # ten times what the crystals of sound cards differ by
 
@@ -70,7 +71,7 @@ def scheduled_run(take: Track, drives: dict[int, Drive], rate: float, excitation
         raise ValueError(
             f"{take.name} holds {sum(len(each.starts) for each in plays.values())} plays where {excitation} has "
             f"{sum(each.count for each in drives.values())}, so it is unclear which source played which; "
-            "check that every loudspeaker sounds, and record the whole excitation once"
+            "check that every loudspeaker sounds, and record the whole excitation once, from before it starts"
         )
     return Run(drives, int(np.median(candidates[agrees[best]])))
 
@@ -120,7 +121,10 @@ def _plays(take: Track, stimulus: Stimulus, rate: float) -> _Plays:
             peaks.append(peak)
         remaining[nearby] = 0
     found = np.sort(np.array(peaks, int))
-    return _Plays(found * step + step // 2 - len(stimulus), envelope[found])
+    starts = found * step + step // 2 - len(stimulus)
+    recorded = np.minimum(starts + len(stimulus), take.frames) - np.maximum(starts, 0)
+    is_play = recorded >= _LEAST_RECORDED * len(stimulus)
+    return _Plays(starts[is_play], envelope[found][is_play])
 
 
 def _envelope(take: Track, stimulus: Stimulus, step: int) -> Array:

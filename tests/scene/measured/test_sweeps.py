@@ -271,3 +271,20 @@ def test_bad_input_names_its_cause(tmp_path):
     for name, options in ("a.mp3", {}), ("a.wav", {"high": 30_000}), ("a.wav", {"amplitude": 2}):
         with pytest.raises(ValueError, match="give"):
             write_sweeps(tmp_path / name, **options)
+
+
+def in_turn(repeats=1, **options):
+    """An excitation with a channel for each source, and its take. Each sweep and its pause last 11,000 samples."""
+    drives = np.kron(np.eye(2), np.tile(np.pad(SWEEP, (0, 3000)), repeats)[:, None])
+    return drives, record(drives, PATHS, **{"latency": 300, "loopback": 1, "noise": 1e-4, "tail": 0} | options)
+
+
+def test_a_late_recorder_loses_a_repeat_or_is_told_the_true_count(tmp_path):
+    options = {"sources": 2, "sample_rate": RATE, "duration": 1.5, "pause": 0.5}
+    played = soundfile.read(write_sweeps(tmp_path / "sweeps.wav", **options))[0]
+    take = record(played, PATHS, latency=777, loopback=1, noise=1e-4, tail=0)[: len(played) + 1177]
+    measured = measure(take[9000:], played)
+    assert measured.quality.repeats.values.tolist() == [1, 2]
+    assert error_db(measured, PATHS) < -50
+    with pytest.raises(ValueError, match=r"holds 3 plays where the excitation has 4.*from before it starts"):
+        measure(take[18_000:], played)
