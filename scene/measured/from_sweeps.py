@@ -51,6 +51,11 @@ def data_from_sweeps(
     for name in ("latency", "length"):
         seconds = options.get(name)
         settings[name] = None if seconds in (None, "auto") else checks.number(name, seconds, at_least=0)
+    if loopback is not None and settings["latency"]:
+        raise ValueError(
+            "loopback and latency are both given, but the loopback already takes the latency off; leave latency= out. "
+            "To cut a further delay, such as a loudspeaker's own, use .trimmed(latency=..., length=None) on the paths"
+        )
     origin = {"format": "sweeps", "path": sounds, "options": settings}
     recording, checksum = read_origin(origin)
     kept = {"band": [round(edge, 3) for edge in recording.quality.band], "warnings": recording.quality.warnings}

@@ -248,6 +248,7 @@ def test_bad_input_names_its_cause(tmp_path):
     cases = [
         ("3 takes for 2 sources", [*takes, takes[0]], SWEEP, {}),
         ("has 4 channels, but 3 receivers need 3.*loopback=", takes, SWEEP, {"loopback": None}),
+        ("loopback already takes the latency off", takes, SWEEP, {"latency": 0.01}),
         ("loopback is 4", takes, SWEEP, {"loopback": 4}),
         ("does not hold a copy of the excitation", unwired, SWEEP, {}),
         ("NaN or infinity at sample 77 of channel 2", [takes[0], broken], SWEEP, {}),
