@@ -80,6 +80,8 @@ class Tuning:
     arrival_share: float = 0.5
     # An onset also is this many times the median magnitude, which is 5.4 standard deviations of noise.
     onset_above_noise: float = 8
+    # What follows a peak by this many periods of the band's width is reverberation, and no ringing of a filter.
+    ringing_periods: float = 8
 
 
 TUNING = Tuning()
@@ -93,6 +95,7 @@ class Arrival(NamedTuple):
     direct: float
     peak: float
     compactness: float  # the share of the energy that a pure delay explains
+    reverberation: float  # the share of the energy that comes long after the peak
 
 
 class Path(NamedTuple):
@@ -162,7 +165,19 @@ class Deconvolver:
         of_delay = 2 * np.vdot(delay, transfer).real ** 2 / np.sum(self._taper**2) / self.size
         noise = np.median(response**2) / _MEDIAN_OF_SQUARE * len(sizes)
         compactness = of_delay / max(np.sum(sizes**2) - noise, of_delay)
-        return Arrival(int(lags[onset]), direct_lag, peak_lag, float(compactness))
+        reverberation = self._reverberation(spectrum, round(peak_lag), reach)
+        return Arrival(int(lags[onset]), direct_lag, peak_lag, float(compactness), reverberation)
+
+    def _reverberation(self, spectrum: Array, peak: int, reach: int) -> float:
+        """In the middle of the band, since coupling capacitors and converters ring at its edges."""
+        low, high = self._stimulus.band
+        middle = ramp(np.abs(fft.rfftfreq(self.size) - (low + high) / 2), (high - low) / 2, 0)
+        powers = np.roll(fft.irfft(spectrum * self._inverse * middle, self.size) ** 2, -peak)
+        ringing = round(TUNING.ringing_periods / (high - low))
+        late = np.arange(ringing, reach)
+        # There is as much noise before the peak as after it.
+        excess = powers[late].sum() - powers[-late].sum()
+        return float(excess / powers[np.arange(-reach, reach)].sum())
 
     def path(self, spectrum: Array, taps: int | None, most_taps: int) -> Path | None:
         """From the spectrum of a period that starts at time 0. None if it holds only noise.

@@ -25,6 +25,7 @@ _SETTLED = 1.02  # the least gain in SNR that is worth another
 # The share of a loopback that a pure delay explains: a cable is near 1, and a microphone in a room far below.
 _PLAIN_LOOPBACK = 0.7
 _NO_LOOPBACK = 0.3
+_REVERBERANT = 0.01  # of a loopback's energy; set by hand, between a cable's 1e-4 or less and a dry room's 0.1
 _LEAD = 0.001  # s kept before the earliest onset, where time 0 is unknown
 _LEAD_CYCLES = 2  # and at least this many periods of the highest frequency
 _AGREEMENT = 0.001  # s, between the latencies that two distances imply: 34 cm
@@ -197,6 +198,11 @@ class Measurement:
             raise ValueError(
                 f"the loopback, channel {channel} of {name}, does not hold a copy of the excitation; check that this "
                 f"very signal was played, and {remedy}"
+            )
+        if best.reverberation > _REVERBERANT:
+            raise ValueError(
+                f"the loopback, channel {channel} of {name}, holds the reverberation of a room, so it is a microphone "
+                f"or only the crosstalk from one; check its cable, and {remedy}"
             )
         if best.compactness < _PLAIN_LOOPBACK:
             self.quality.warn(

@@ -289,3 +289,13 @@ def test_a_late_recorder_loses_a_repeat_or_is_told_the_true_count(tmp_path):
     assert error_db(measured, PATHS) < -50
     with pytest.raises(ValueError, match=r"holds 3 plays where the excitation has 4.*from before it starts"):
         measure(take[18_000:], played)
+
+
+def test_crosstalk_is_no_loopback_but_a_filtered_and_noisy_cable_is():
+    (take,) = takes_of(SWEEP, PATHS[:, :1])
+    hiss = np.random.default_rng(1).normal(size=len(take))
+    coupled = signal.sosfilt(signal.butter(1, 20, "highpass", fs=RATE, output="sos"), take[:, 3])
+    measured = measure(np.column_stack([take[:, :3], coupled + 0.03 * hiss]), SWEEP, sources=1)
+    assert measured.quality.latency.item() * RATE == pytest.approx(LATENCIES[0], abs=0.1)
+    with pytest.raises(ValueError, match=r"channel 3 .* crosstalk"):
+        measure(np.column_stack([take[:, :3], 3e-3 * take[:, 0] + 1e-4 * hiss]), SWEEP, sources=1)
