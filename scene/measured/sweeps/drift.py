@@ -69,16 +69,21 @@ def whole_repeats(playback: Playback, arrival: int) -> Array:
 
 
 def drift_of_repeats(
-    playback: Playback, deconvolver: Deconvolver, channels: Sequence[int], arrival: int, rate: float
+    playback: Playback,
+    deconvolver: Deconvolver,
+    channels: Sequence[int],
+    arrival: int,
+    rate: float,
+    most: float = MOST_DRIFT,
 ) -> float | None:
-    """What is left of the drift, or None without two whole repeats at a known interval."""
+    """What is left of the drift, up to `most`, or None without two whole repeats at a known interval."""
     if playback.spacing is not None:
         return None
     span = int(np.ptp(whole_repeats(playback, arrival))) * playback.drive.period
     if not span:
         return None
     first, last = early_responses(playback, deconvolver, channels, arrival, rate)
-    return shift_between(first, last, int(MOST_DRIFT * span) + 1)[0] / span
+    return shift_between(first, last, int(most * span) + 1)[0] / span
 
 
 def drift_of_loopback(playback: Playback, channel: int, arrival: int) -> float | None:

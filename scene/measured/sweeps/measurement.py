@@ -9,7 +9,7 @@ from ...base.checks import Array
 from .deconvolution import Arrival, Deconvolver, Path
 from .drift import drift_of_loopback, drift_of_repeats, early_responses, shift_between, whole_repeats
 from .excitation import Drive, Stimulus
-from .locating import Run, not_found
+from .locating import MOST_DRIFT, Run, not_found
 from .playback import Playback, averaged, spectrum_of
 from .quality import Quality, clipped_samples, paths_text
 from .spectra import advanced, ramp
@@ -20,6 +20,7 @@ _SEARCHED = 0.2  # s to either side of the strongest arrival, for those at the o
 _GUARD = 0.002  # s before time 0 at which a period starts, for the ringing of the converters
 _MOST_MISSING = 0.1  # of a stimulus, at the ends of a take; a sound card's latency may cut off that much
 _DRIFT_PASSES = 2  # the first estimate is made on responses that the drift has smeared
+_DIAGNOSED_DRIFT = 0.02  # up to which a drift that is too large to correct is still named; set by hand
 _FILLING_PASSES = 40  # each shrinks the error by about the share of the period that is missing
 _SETTLED = 1.02  # the least gain in SNR that is worth another
 # The share of a loopback that a pure delay explains: a cable is near 1, and a microphone in a room far below.
@@ -34,6 +35,7 @@ _DISPERSION = 0.06  # s; no room delays its octave bands so differently, but the
 _DIFFERENT = 0.1  # of their energy, between two plays that cannot be of the same source
 _LAST_SAMPLES = 4  # of a take, which show whether it stops short
 _FADE = 0.02  # s, at the end of a take that stops while the sweep still sounds
+_SAME_CLOCKS = f"that the clocks of player and recorder agree within {1e6 * MOST_DRIFT:.0f} ppm"
 
 
 @dataclass
@@ -194,10 +196,12 @@ class Measurement:
         best = max(filter(None, arrivals), key=lambda each: each.compactness, default=None)
         name = next(iter(playbacks.values())).take.name
         remedy = "give the number of the channel that is wired to an output, counted from 0, or leave loopback= out"
+        if best is not None and not _is_cable(best):
+            self._refuse_large_drift(next(iter(playbacks.values())), channel)
         if best is None or best.compactness < _NO_LOOPBACK:
             raise ValueError(
                 f"the loopback, channel {channel} of {name}, does not hold a copy of the excitation; check that this "
-                f"very signal was played, and {remedy}"
+                f"very signal was played, {_SAME_CLOCKS}, and {remedy}"
             )
         if best.reverberation > _REVERBERANT:
             raise ValueError(
@@ -210,6 +214,17 @@ class Measurement:
                 f"may be wrong; {remedy}"
             )
         return best.peak
+
+    def _refuse_large_drift(self, playback: Playback, channel: int) -> None:
+        """It smears the loopback, which is then not to blame."""
+        earlier, deconvolver, lead = self._for_search(playback)
+        remaining = drift_of_repeats(earlier, deconvolver, [channel], lead, self.rate, _DIAGNOSED_DRIFT)
+        if remaining and abs(drift := playback.drift + remaining) > MOST_DRIFT:
+            raise ValueError(
+                f"the repeats in {playback.take.name} show that the recorder's clock differs from the player's by "
+                f"{1e6 * drift:+.0f} ppm, or that samples were lost, and only {1e6 * MOST_DRIFT:.0f} ppm can be "
+                "corrected; check the sample rates, or play and record with one device"
+            )
 
     def _shared_excess(self, excess: Array, take: Track) -> float:
         """The delay that the distances do not explain. A reflection taken for the direct sound can only add to it."""
@@ -307,7 +322,8 @@ class Measurement:
             if shift_between(first, last, 1)[1] > _DIFFERENT:
                 self.quality.warn(
                     f"repeats: those of source {source} in {name} differ, so their mean is wrong; check that one "
-                    "loudspeaker played them all, that nothing moved, and that the recorder dropped no samples"
+                    "loudspeaker played them all, that nothing moved, that the recorder dropped no samples, and "
+                    + _SAME_CLOCKS
                 )
         self.quality.band = max(self.quality.band[0], low * self.rate), min(self.quality.band[1], high * self.rate)
         is_early = np.zeros(self.quality.dead.shape, bool)
@@ -317,6 +333,10 @@ class Measurement:
                 f"timing: sound arrives before time 0 {paths_text(is_early)}, and that part is lost; "
                 "record a loopback through the same converters as the microphones, and check loopback= or the positions"
             )
+
+
+def _is_cable(arrival: Arrival) -> bool:
+    return arrival.compactness >= _PLAIN_LOOPBACK and arrival.reverberation <= _REVERBERANT
 
 
 def _faded_if_cut(period: Array, length: int) -> Array:

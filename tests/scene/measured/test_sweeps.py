@@ -299,3 +299,8 @@ def test_crosstalk_is_no_loopback_but_a_filtered_and_noisy_cable_is():
     assert measured.quality.latency.item() * RATE == pytest.approx(LATENCIES[0], abs=0.1)
     with pytest.raises(ValueError, match=r"channel 3 .* crosstalk"):
         measure(np.column_stack([take[:, :3], 3e-3 * take[:, 0] + 1e-4 * hiss]), SWEEP, sources=1)
+
+
+def test_a_drift_too_large_to_correct_is_blamed_on_the_clocks():
+    with pytest.raises(ValueError, match=r"clock differs from the player's by \+(199|200)\d ppm"):
+        measure(takes_of(REPEATED, PATHS[:, :1], drift=2e-3), REPEATED, sources=1)
