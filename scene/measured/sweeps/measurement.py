@@ -27,6 +27,7 @@ _SETTLED = 1.02  # the least gain in SNR that is worth another
 _PLAIN_LOOPBACK = 0.7
 _NO_LOOPBACK = 0.3
 _REVERBERANT = 0.01  # of a loopback's energy; set by hand, between a cable's 1e-4 or less and a dry room's 0.1
+_LEAST_JUMP = 0.5  # samples between two sources in the loopback: half of the least that a recorder can lose
 _LEAD = 0.001  # s kept before the earliest onset, where time 0 is unknown
 _LEAD_CYCLES = 2  # and at least this many periods of the highest frequency
 _AGREEMENT = 0.001  # s, between the latencies that two distances imply: 34 cm
@@ -155,8 +156,8 @@ class Measurement:
         """With the offset at time 0, the moment at which the source emits."""
         first = next(iter(playbacks.values()))
         if self.loopback is not None:
-            timing, shift = "loopback", self._loopback_arrival(playbacks, self.loopback)
-        elif self.latency is not None:
+            return self._placed(playbacks, "loopback", self._loopback_arrivals(playbacks, self.loopback))
+        if self.latency is not None:
             timing, shift = "given", self._given_latency(first, self.latency)
         else:
             arrivals = {
@@ -174,11 +175,17 @@ class Measurement:
                 lead = max(_LEAD * self.rate, _LEAD_CYCLES / first.drive.stimulus.band[1])
                 onset = first.offset + min(arrival.onset for arrival in arrivals.values())
                 timing, shift = "unknown", math.floor(onset - lead) - first.offset
-        offset = first.offset + shift * (1 + first.drift)
-        for source in playbacks:
+        return self._placed(playbacks, timing, dict.fromkeys(playbacks, shift))
+
+    def _placed(self, playbacks: dict[int, Playback], timing: str, shifts: dict[int, float]) -> dict[int, Playback]:
+        """With each source's offset later by its shift, in samples of the excitation."""
+        first = next(iter(playbacks.values()))
+        placed = {}
+        for source, playback in playbacks.items():
+            placed[source] = replace(playback, offset=first.offset + shifts[source] * (1 + first.drift))
             self.quality.timing[source] = timing
-            self.quality.latency[source] = offset / self.rate
-        return {source: replace(each, offset=offset) for source, each in playbacks.items()}
+            self.quality.latency[source] = placed[source].offset / self.rate
+        return placed
 
     def _given_latency(self, playback: Playback, latency: int) -> float:
         wait = playback.offset - latency
@@ -190,9 +197,28 @@ class Measurement:
             )
         return -wait / (1 + playback.drift)
 
-    def _loopback_arrival(self, playbacks: dict[int, Playback], channel: int) -> float:
-        """One source's signal in the loopback is enough to time a whole run."""
-        arrivals = [self._arrivals(playback, [channel])[0] for playback in playbacks.values()]
+    def _loopback_arrivals(self, playbacks: dict[int, Playback], channel: int) -> dict[int, float]:
+        """By source. One source's signal in the loopback is enough to time a run, but more show lost samples."""
+        in_order = sorted(playbacks, key=lambda source: playbacks[source].drive.start)
+        arrivals = {source: self._arrivals(playbacks[source], [channel])[0] for source in in_order}
+        best = self._best_loopback(playbacks, list(arrivals.values()), channel)
+        peaks = {source: each.peak for source, each in arrivals.items() if each is not None and _is_cable(each)}
+        if not peaks or np.ptp(list(peaks.values())) < _LEAST_JUMP:
+            return dict.fromkeys(playbacks, best.peak)
+        shifts = {}
+        latest = next(iter(peaks.values()))
+        for source in in_order:
+            shifts[source] = peaks.get(source, latest)
+            if abs(jump := shifts[source] - latest) >= _LEAST_JUMP:
+                self.quality.warn(
+                    f"timing: the loopback in {playbacks[source].take.name} jumps by {jump:+.1f} samples before source "
+                    f"{source}, as when samples are lost; that is corrected, but check the recorder's buffer size"
+                )
+            latest = shifts[source]
+        return shifts
+
+    def _best_loopback(self, playbacks: dict[int, Playback], arrivals: list[Arrival | None], channel: int) -> Arrival:
+        """The arrival that is most like a cable's, or a refusal."""
         best = max(filter(None, arrivals), key=lambda each: each.compactness, default=None)
         name = next(iter(playbacks.values())).take.name
         remedy = "give the number of the channel that is wired to an output, counted from 0, or leave loopback= out"
@@ -213,7 +239,7 @@ class Measurement:
                 f"timing: the loopback, channel {channel} of {name}, is no plain copy of the excitation, so time 0 "
                 f"may be wrong; {remedy}"
             )
-        return best.peak
+        return best
 
     def _refuse_large_drift(self, playback: Playback, channel: int) -> None:
         """It smears the loopback, which is then not to blame."""

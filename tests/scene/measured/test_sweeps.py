@@ -304,3 +304,11 @@ def test_crosstalk_is_no_loopback_but_a_filtered_and_noisy_cable_is():
 def test_a_drift_too_large_to_correct_is_blamed_on_the_clocks():
     with pytest.raises(ValueError, match=r"clock differs from the player's by \+(199|200)\d ppm"):
         measure(takes_of(REPEATED, PATHS[:, :1], drift=2e-3), REPEATED, sources=1)
+
+
+@pytest.mark.parametrize("lost", [1, 16])
+def test_samples_lost_between_two_loudspeakers_are_corrected_by_the_loopback(lost):
+    drives, take = in_turn()
+    with pytest.warns(SceneWarning, match=f"jumps by -{lost}.0 samples before source 1"):
+        measured = measure(np.delete(take, slice(11_000, 11_000 + lost), axis=0), drives)
+    assert error_db(measured, PATHS) < -50
