@@ -16,6 +16,10 @@ from .measurement import Measurement
 from .quality import Quality
 from .tracks import Track, common_rate
 
+_SAME_PATHS = (
+    1e-3  # of their energy; set by hand: two takes of one loudspeaker differ by less, and two loudspeakers by more
+)
+
 
 def read_sweeps(
     path: list[Any],
@@ -51,12 +55,13 @@ def read_sweeps(
     skipped = None if latency is None or loopback is not None else round(latency * rate)
     taps = None if length is None else max(1, round((length + (latency or 0)) * rate) - (skipped or 0))
     digest = hashlib.sha256(f"{layout} {loopback} {skipped} {taps} {speed_of_sound:.6f}{chosen}".encode())
-    for track in recorded + played:
-        digest.update(track.checksum())
+    checksums = [track.checksum() for track in recorded + played]
+    digest.update(b"".join(checksums))
 
     quality = Quality(len(receivers), len(sources))
     measurement = Measurement(rate, channels, loopback, travel_times, skipped, taps, quality)
     drives = [drives_in(each) for each in played]
+    _refuse_repeated_take(recorded, checksums[:takes], drives)
     runs_apart = 0
     for index, take in enumerate(recorded):
         which = index % len(played)
@@ -66,10 +71,12 @@ def read_sweeps(
         runs_apart += len({tuple(run.drives) for run in runs})
     if quality.band[0] >= quality.band[1]:
         raise ValueError("the excitations have no band in common; play the same band from all sources")
+    responses = _gathered(measurement)
+    _tell_of_equal_sources(quality, responses)
     _tell_of_timing(quality, runs_apart)
     quality.conclude()
     delays = np.full(quality.dead.shape, float(skipped or 0))
-    return empty._replace(responses=_gathered(measurement), delays=delays, quality=quality), digest.hexdigest()
+    return empty._replace(responses=responses, delays=delays, quality=quality), digest.hexdigest()
 
 
 def _check_counts(takes: list[Track], excitations: list[Track], sources: int) -> None:
@@ -80,6 +87,20 @@ def _check_counts(takes: list[Track], excitations: list[Track], sources: int) ->
         )
     if len(excitations) not in (1, len(takes)):
         raise ValueError(f"there are {len(excitations)} excitations for {len(takes)} takes; give one, or one for each")
+
+
+def _refuse_repeated_take(takes: list[Track], checksums: list[bytes], drives: list[list[Drive]]) -> None:
+    """One take serves two sources only if they played different signals in it."""
+    first_use: dict[tuple[bytes, bytes], int] = {}
+    for source, (take, checksum) in enumerate(zip(takes, checksums, strict=True)):
+        played = drives[source % len(drives)]
+        stimulus = played[source % len(played)].stimulus
+        earlier = first_use.setdefault((checksum, stimulus.samples.tobytes()), source)
+        if earlier != source:
+            raise ValueError(
+                f"{take.name}, for source {source}, holds the same samples as the take for source {earlier}; "
+                "give each source its own take, or give only one if they play in turn in it"
+            )
 
 
 def _receiver_channels(takes: list[Track], receivers: int, loopback: int | None) -> tuple[list[int], int | None]:
@@ -129,6 +150,17 @@ def _runs(take: Track, drives: list[Drive], playing: list[int], sources: int, ra
     if len(drives) > 1 and len(playing) > 1:
         return [scheduled_run(take, dict(enumerate(drives)), rate, name)]
     return runs_in_turn(take, drives[playing[0] % len(drives)], playing, rate, name)
+
+
+def _tell_of_equal_sources(quality: Quality, responses: Array) -> None:
+    products = sum(row @ row.T for row in responses)  # (source, source), over all receivers
+    energies = np.diag(products)
+    sums = energies + energies[:, None]
+    is_equal = np.triu(sums - 2 * products < _SAME_PATHS * sums, 1)
+    for first, second in np.argwhere(is_equal):
+        quality.warn(
+            f"sources: {first} and {second} have the same paths; check that each was played through its own loudspeaker"
+        )
 
 
 def _tell_of_timing(quality: Quality, runs_apart: int) -> None:

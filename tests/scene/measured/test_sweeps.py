@@ -194,7 +194,7 @@ def test_clipping_dead_channels_and_noise_are_named():
 def test_clean_takes_raise_no_alarm():
     delays = np.zeros((3, 2, 40))
     delays[..., 3] = 0.5
-    delays[1, :, 30] = -1
+    delays[1, :, 30] = -1, 1
     for excitation in SWEEP, MLS:
         assert error_db(measure(takes_of(excitation, delays, noise=0, tail=0, latency=0), excitation), delays) < -50
     quiet = measure([np.round(300 * each).astype(np.int16) + 20 for each in takes_of(SWEEP)], SWEEP)
@@ -312,3 +312,11 @@ def test_samples_lost_between_two_loudspeakers_are_corrected_by_the_loopback(los
     with pytest.warns(SceneWarning, match=f"jumps by -{lost}.0 samples before source 1"):
         measured = measure(np.delete(take, slice(11_000, 11_000 + lost), axis=0), drives)
     assert error_db(measured, PATHS) < -50
+
+
+def test_one_loudspeaker_does_not_pass_for_two():
+    takes = takes_of(SWEEP, PATHS[:, [0, 0]])
+    with pytest.warns(SceneWarning, match="0 and 1 have the same paths"):
+        measure(takes, SWEEP)
+    with pytest.raises(ValueError, match="for source 1, holds the same samples as the take for source 0"):
+        measure([takes[0], takes[0]], SWEEP)
