@@ -71,6 +71,8 @@ class Tuning:
     echo_share: float = 1e-4
     # The response is this many times as long as its decay can be seen, since it goes on below the noise.
     length_margin: float = 1.15
+    # Of the second harmonic's lag. What comes less early than this before time 0 is linear sound that is timed wrongly.
+    early_share: float = 0.5
     # A band sets in with its first block of this share of its peak, and counts if it has this share of the strongest.
     band_share: float = 0.1
     strong_band: float = 0.003
@@ -189,13 +191,13 @@ class Deconvolver:
         if decay is None:
             return None
         taps = min(taps or decay, most_taps)
-        path = self._fitted_path(spectrum, powers, taps, TUNING.weight_outside)
+        path = self._fitted_path(spectrum, powers, taps, decay, TUNING.weight_outside)
         weight = min(1, TUNING.weight_per_error * (1 / path.snr + path.early))
         if weight > TUNING.weight_per_error * TUNING.weight_outside:
-            path = self._fitted_path(spectrum, powers, taps, weight)
+            path = self._fitted_path(spectrum, powers, taps, decay, weight)
         return path if path.snr > 1 else None
 
-    def _fitted_path(self, spectrum: Array, powers: Array, taps: int, weight_outside: float) -> Path:
+    def _fitted_path(self, spectrum: Array, powers: Array, taps: int, decay: int, weight_outside: float) -> Path:
         response = self._causal_fit(spectrum * self._inverse, taps, weight_outside)
         transfer = fft.rfft(response, self.size)
         energy = 2 * np.sum(np.abs(self._judged * transfer) ** 2) / self.size
@@ -209,7 +211,7 @@ class Deconvolver:
         return Path(
             response,
             snr=energy / max(noise * taps, np.finfo(float).eps * energy),
-            distortion=self._distortion(residual, transfer, taps),
+            distortion=self._distortion(residual, transfer, max(taps, decay)),
             early=max(early, 0) * self._hop / energy,
             dispersion=self._dispersion(powers),
         )
@@ -264,14 +266,18 @@ class Deconvolver:
         normal = filtering(fft.rfft(column).real)
         return cg(normal, target, rtol=TUNING.tolerance, maxiter=TUNING.max_steps, M=filtering(1 / resolved))[0]
 
-    def _distortion(self, residual: Array, transfer: Array, taps: int) -> float:
-        """The energy of the harmonics in the recording over that of the linear sound, or the least that would show."""
+    def _distortion(self, residual: Array, transfer: Array, end: int) -> float:
+        """The energy of the harmonics in the recording over that of the linear sound, or the least that would show.
+
+        Linear sound that the response leaves out is no harmonic: its decay up to `end`, and what comes before time 0.
+        """
         if not self._stimulus.is_sweep:
             return np.nan
         is_harmonic = fft.rfftfreq(self.size) > self._stimulus.band[0]
         powers = octave_powers(fft.irfft(residual * is_harmonic, self.size), self._hop)
         floors = np.median(powers, axis=1, keepdims=True)
-        excess = np.where(powers > TUNING.prominence * floors, powers - floors, 0)[:, taps // self._hop + 1 : -1]
+        early = max(1, int(TUNING.early_share * abs(self._stimulus.harmonic_lag(2)) / self._hop))
+        excess = np.where(powers > TUNING.prominence * floors, powers - floors, 0)[:, end // self._hop + 1 : -early]
         linear = 2 * np.sum(np.abs(transfer * self._spectrum) ** 2) / self.size
         return float(max(excess.sum(), floors.sum()) / linear)
 

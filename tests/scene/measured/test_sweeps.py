@@ -320,3 +320,11 @@ def test_one_loudspeaker_does_not_pass_for_two():
         measure(takes, SWEEP)
     with pytest.raises(ValueError, match="for source 1, holds the same samples as the take for source 0"):
         measure([takes[0], takes[0]], SWEEP)
+
+
+def test_linear_sound_that_is_cut_off_is_no_distortion():
+    (take,) = takes_of(SWEEP, PATHS[:, :1])
+    assert measure(take, SWEEP, sources=1, length=0.01).quality.distortion.max() < -40
+    take[:, 3] = np.roll(take[:, 3], 45)
+    with pytest.warns(SceneWarning, match="before time 0"):
+        assert measure(take, SWEEP, sources=1).quality.distortion.max() < -30
