@@ -62,7 +62,9 @@ class Tuning:
 TUNING = Tuning()
 
 _SILENT = 1e-250  # a ridge below which the references count as zero, before its products underflow
-_LEAST_RIDGE = 1e-9  # of the strongest reference's, so that a silent one is not scaled without bound
+# Of the strongest reference's, so that a silent one is not scaled without bound. Set by hand: sensors in different
+# units may be 1e9 apart in amplitude, and rounding errors lie far below that.
+_LEAST_RIDGE = 1e-18
 _LEAST_PATH_RIDGE = 1e-9  # the least η, since S_xx is singular for coherent references
 
 

@@ -279,3 +279,9 @@ def test_a_calibration_changes_the_levels_but_neither_filters_nor_effort(path_ga
     np.testing.assert_allclose(calibrated.filter, raw.filter, atol=1e-3)
     np.testing.assert_allclose(calibrated.effort, raw.effort, rtol=1e-3)
     np.testing.assert_allclose(calibrated.level_after - raw.level_after, 20 * np.log10(20), atol=0.01)
+
+
+def test_references_in_very_different_units_control_alike():
+    alike, apart = (run(two_by_two(delayed_noise(units=each)), taps=24, bound=False) for each in (1, [1e3, 1e-6]))
+    assert levels(alike) < -15
+    assert levels(apart) == pytest.approx(levels(alike), abs=0.1)
