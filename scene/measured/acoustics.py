@@ -611,9 +611,13 @@ class MeasuredAcoustics(Acoustics):
         delays = recording.pair_delays[np.ix_(rows, columns)]
         if np.isnan(delays).any():
             row, column = np.argwhere(np.isnan(delays))[0]
+            source, receiver = f"source {columns[column]}", f"receiver {rows[row]}"
+            if self.has_positions:
+                source += f" at {point_text(sources[column])}"
+                receiver += f" at {point_text(receivers[row])}"
             raise ValueError(
-                f"no response was measured from {point_text(sources[column])} to {point_text(receivers[row])}; "
-                "choose positions that were measured together"
+                f"no response was measured from {source} to {receiver}, counted from 0; "
+                "choose sources and receivers that were measured together"
             )
         step = max(1, _SAMPLES_AT_ONCE // (len(columns) * recording.responses.shape[-1]))
         for start in range(0, len(rows), step):
@@ -705,6 +709,11 @@ def _indices(positions: Array, measured: Array, label: str, kind: str) -> Array:
     is_unmeasured = distances > SAME_POSITION
     if is_unmeasured.any():
         index = is_unmeasured.argmax()
+        if are_channel_numbers(positions) and are_channel_numbers(measured):
+            raise ValueError(
+                f"{label.format(index)}, on channel {positions[index, 0]:g}, is none of the {len(measured)} measured "
+                f"{kind}s; choose from those with scene_by_channel"
+            )
         raise ValueError(
             f"{label.format(index)} at {point_text(positions[index])} was never measured; the nearest is {kind} "
             f"{nearest[index]} at {point_text(measured[nearest[index]])}, {distances[index]:.3g} m away; "

@@ -117,6 +117,8 @@ def test_a_missing_pair_is_refused_only_where_it_is_needed(tmp_path):
     np.testing.assert_allclose(measured.transfer(SOURCES, RECEIVERS[:2], FREQUENCIES), TRUE[:, :2], rtol=2e-5)
     with pytest.raises(ValueError, match="no response was measured"):
         transfer(measured)
+    with pytest.raises(ValueError, match="from source 1 to receiver 2, counted from 0"):
+        transfer(MeasuredAcoustics.from_uff(written(tmp_path / "b.unv", *frfs()[:-1])))
 
 
 def test_time_responses_keep_their_rate_and_their_starts(tmp_path):
