@@ -5,6 +5,10 @@ units, and 18 coordinate systems.
 """
 
 import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +26,8 @@ _DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
 _EXPONENTS = {2: (-2, 1), 8: (1, 0), 9: (0, 1), 11: (1, 0), 12: (1, 0), 13: (0, 1), 15: (-2, 1)}
 _GENERAL = 1
 _COMPLEX = (5, 6)  # of the ordinate data types
+# The blanks after a delimiter. That starts its line, unless it closes binary data, before the next one or the end.
+_PADDED_DELIMITER = re.compile(rb"    -1(?:(?<![^\r\n]    -1)[ \t]+(?=[\r\n])|[ \t]+(?=\s*\Z|[\r\n]+    -1\s))")
 
 
 class Channel(NamedTuple):
@@ -73,8 +79,8 @@ def uff_contents(paths: list[str]) -> Contents:
 
 def _datasets(pyuff: Any, path: str) -> list[dict[str, Any]]:
     """Only those that are needed, so that a mesh or modes beside them cost nothing."""
-    file = readable_file(path, max_bytes=MAX_BYTES)
-    with reading(path, _KIND):
+    given = readable_file(path, max_bytes=MAX_BYTES)
+    with reading(path, _KIND), _with_bare_delimiters(given) as file:
         universal = pyuff.UFF(str(file))
         kinds = list(universal.get_set_types())
         with open(file, "rb") as opened:
@@ -85,6 +91,20 @@ def _datasets(pyuff: Any, path: str) -> list[dict[str, Any]]:
             raise EOFError
         wanted = (_FUNCTION, *_NODES, _UNITS, _SYSTEMS)
         return [universal.read_sets(number) for number, kind in enumerate(kinds) if kind in wanted]
+
+
+@contextmanager
+def _with_bare_delimiters(file: Path) -> Iterator[Path]:
+    """The file, or a copy without blanks after each -1, since pyuff overlooks most such lines."""
+    bare, count = _PADDED_DELIMITER.subn(b"    -1", file.read_bytes())
+    if not count:
+        del bare  # pyuff reads the whole file again
+        yield file
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, file.name)
+        copy.write_bytes(bare)
+        yield copy
 
 
 def _local_systems(datasets: list[dict[str, Any]]) -> set[int]:

@@ -1,5 +1,6 @@
 """Universal Files, written here by the format's field widths."""
 
+import re
 import sys
 from itertools import product
 
@@ -176,3 +177,11 @@ def test_a_broadband_result_is_saved_and_rerun(tmp_path):
     )
     save(results, tmp_path / "a.nc")
     np.testing.assert_allclose(rerun(load(tmp_path / "a.nc")).noise_reduction, results.noise_reduction)
+
+
+@pytest.mark.parametrize("binary", ["", "<f4"])
+@pytest.mark.parametrize("blanks", [1, 74])
+def test_blanks_after_a_delimiter_do_not_matter(binary, blanks, tmp_path):
+    padded = (re.sub(rb"    -1(?=\r?\n)", b"    -1" + b" " * blanks, each) for each in frfs(binary=binary))
+    measured = MeasuredAcoustics.from_uff(written(tmp_path / "a.unv", *padded))
+    np.testing.assert_allclose(transfer(measured), TRUE, rtol=2e-5)
