@@ -24,6 +24,11 @@ _PARAMETER = re.compile(rf"([\w.]+)(?:\(\d+\))?\s*=\s*({_NUMBER})\s*\[?([^\s,\]]
 _POINT = re.compile(r",\s*\w+:\s*(\([^()]*\)|\d+)")
 _UNIT = re.compile(r"(.*?)\s+[(\[]((?:[^()]|\([^()]*\))*)[)\]](?:,\s*(.*))?")
 _PART = re.compile(r"(real|imag|abs|arg)\(((?:[^()]|\([^()]*\))*)\)")
+# A phase that the expression itself turns into degrees, without its spaces. COMSOL still calls the unit rad.
+_IN_DEGREES = re.compile(
+    r"arg\((.*)\)(?:\*180/pi|/pi\*180|\*\(180/pi\))"
+    r"|(?:180/pi|\(180/pi\))\*arg\((.*)\)|180\*arg\((.*)\)/pi"
+)
 _DESCRIBED_PART = re.compile(r"(?i)(real|imag)(?:inary)? part(?: of)?\s*(.*)")
 _PRESSURE_VARIABLE = re.compile(r"(?:\w+\.)*p\d*(?:_[tsb])?")
 _TOTAL = re.compile(r"(?i)(?:\w+\.)*p_t|total .*")
@@ -73,6 +78,8 @@ def column_named(name: str) -> Column:
     part = ""
     if found := _PART.fullmatch(quantity) or _DESCRIBED_PART.fullmatch(quantity):
         part, quantity = found[1].lower(), found[2]
+    elif unit in ("", "1", "rad") and (found := _IN_DEGREES.fullmatch(quantity.replace(" ", ""))):
+        part, quantity, unit = "arg", "".join(found.groups("")), "deg"
     place = point[1] if point else label
     return Column(name, quantity, part, unit, (*parameters.items(),), place)
 
@@ -149,6 +156,8 @@ def _lack(by_quantity: dict[str, list[tuple[Column, Array]]]) -> str:
     columns = [column for parts in by_quantity.values() for column, _ in parts]
     if any(column.part in ("real", "imag") and column.is_pressure for column in columns):
         return "but not both the real and the imaginary part at every point and frequency"
+    if any("arg(" in column.expression for column in columns):
+        return "but not both abs() and a plain arg(), in rad or deg, of one pressure at every point and frequency"
     if any(column.unit == "dB" for column in columns):
         return "and a sound pressure level (SPL) has no phase"
     if any(column.is_pressure for column in columns):
