@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ...control.knowledge.weighting import Weighting, power_gains
-from ...scene import Scene
+from ...scene import ExactPath, MeasuredAcoustics, Scene
 from ...scene.acoustics.sampling import USABLE_BAND
 from ...scene.base import checks
 from ...scene.base.checks import Array
@@ -20,6 +20,7 @@ from .control_off import ControlOff, controlled_share, duration_text, experiment
 from .experiment import BroadbandExperiment
 
 _RESOLUTIONS = (4.0, 8.0, 16.0)  # Hz; the default is the finest of these that leaves enough averages for all windows
+_WIRE_RATE = 192_000  # Hz: the highest rate of a run
 _LEAST_SEGMENT = 16  # samples
 _BLOCK = 2**15  # samples that are analysed at once: enough segments for fast products, in little memory
 
@@ -67,7 +68,7 @@ def multiple_coherence(
     -13
     """
     # No filter is fitted, so no recording is too short for its taps.
-    experiment = experiment_without_control("multiple_coherence", scene, settings | {"taps": 1})
+    experiment = experiment_without_control("multiple_coherence", _without_paths(scene), settings | {"taps": 1})
     references = _feedforward_channels(experiment.scene)
     microphones = len(experiment.scene.microphones)
     segment = _segment(experiment, len(references), resolution)
@@ -86,6 +87,18 @@ def multiple_coherence(
         )
     frequencies = np.fft.rfftfreq(segment, 1 / experiment.rate)
     return _labelled(experiment, signals, estimate, frequencies, controlled_share(experiment, settings, frequencies))
+
+
+def _without_paths(scene: Scene) -> Scene:
+    """The coherence of a recording uses no measured path, so plain wires stand in, which hold in any band."""
+    if not isinstance(scene, Scene) or scene.recorded_noise is None:
+        return scene
+    measured = scene.acoustics
+    if not isinstance(measured, MeasuredAcoustics):
+        return scene
+    impulses = np.ones((len(measured.receivers), len(measured.sources), 1))
+    wires = MeasuredAcoustics(impulses, measured.sources, measured.receivers, _WIRE_RATE, latency=0)
+    return scene.replace(acoustics=wires, room_changes=(), path_estimate=ExactPath(), feedback=None)
 
 
 def _feedforward_channels(scene: Scene) -> list[int]:

@@ -20,6 +20,7 @@ from quietzone.analysis import (
     evaluate_broadband,
     export_filters,
     load,
+    multiple_coherence,
     pressure_field,
     rerun,
     save,
@@ -285,3 +286,17 @@ def test_references_in_very_different_units_control_alike():
     alike, apart = (run(two_by_two(delayed_noise(units=each)), taps=24, bound=False) for each in (1, [1e3, 1e-6]))
     assert levels(alike) < -15
     assert levels(apart) == pytest.approx(levels(alike), abs=0.1)
+
+
+def with_paths_from(lowest, highest, noise):
+    """Transfer functions in that band, in Hz."""
+    frequencies = np.arange(lowest, highest + 1, 10.0)
+    transfer = np.array([[1, 0.3], [0.3, 1], [0.6, 0.5]])[..., None] * np.exp(-2j * np.pi * frequencies * 0.002)
+    paths = qs.MeasuredAcoustics.from_transfer(transfer, 2, 3, frequencies)
+    return paths.scene_by_channel(loudspeakers=[0, 1], microphones=[0, 1], noise=noise)
+
+
+def test_the_coherence_of_a_recording_does_not_depend_on_the_paths():
+    narrow = multiple_coherence(with_paths_from(50, 500, delayed_noise()))
+    xr.testing.assert_allclose(narrow, multiple_coherence(two_by_two(delayed_noise())))
+    assert narrow.overall_reduction < -20
