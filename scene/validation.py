@@ -85,7 +85,15 @@ def _check_recorded_noise(scene: "Scene") -> None:
     for iteration in [0, *scene.change_iterations]:
         for name, positions in _microphones(scene, iteration).items():
             recorded_columns(noise, positions, f"the {name}")
-        recorded_columns(noise, scene.scoring_at(iteration).points, "the scoring point")
+        scored = recorded_columns(noise, scene.scoring_at(iteration).points, "the scoring point")
+        out_of_loop = np.setdiff1d(scored, recorded_columns(noise, _microphones(scene, iteration)["microphone"]))
+        silent = out_of_loop[noise._is_dead[out_of_loop]]
+        if silent.size:
+            channel = noise._disturbances[silent[0] - noise.reference_count]
+            raise ValueError(
+                f"channel {channel} of the disturbances is scored, but has no sound, so control could only make it "
+                "louder; check that microphone, or leave it out of the scored ones"
+            )
 
 
 def _check_heads(scene: "Scene") -> None:

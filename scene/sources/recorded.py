@@ -228,6 +228,12 @@ class RecordedNoise(Noise):
             return powers
         return np.append(self.references.survey.powers[self._references], powers)
 
+    @property
+    def _is_dead(self) -> Array:
+        """For each signal, whether it is a disturbance that holds no sound."""
+        powers = self.powers[self.reference_count :]
+        return np.append(np.zeros(self.reference_count, bool), powers <= _DEAD * powers.max())
+
     def signals(self, default: Signal) -> list[Signal]:
         return [RecordedChannel(self, index) for index in range(self.components)]
 

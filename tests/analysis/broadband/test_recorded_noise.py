@@ -300,3 +300,12 @@ def test_the_coherence_of_a_recording_does_not_depend_on_the_paths():
     narrow = multiple_coherence(with_paths_from(50, 500, delayed_noise()))
     xr.testing.assert_allclose(narrow, multiple_coherence(two_by_two(delayed_noise())))
     assert narrow.overall_reduction < -20
+
+
+def test_a_silent_scored_channel_is_refused_by_name():
+    rig = recorded(2000, 4)
+    with pytest.warns(qs.SceneWarning, match="no sound in channel 5"):
+        noise = qs.RecordedNoise(rig.references, rig.disturbances * [1, 1, 1, 1, 1, 0], 2000)
+    rig.scene(noise, scored=[4])
+    with pytest.raises(ValueError, match="channel 5 of the disturbances is scored, but has no sound"):
+        rig.scene(noise, scored=[4, 5])
