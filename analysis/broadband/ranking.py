@@ -14,6 +14,7 @@ from ...scene.base.checks import Array
 from ...scene.base.progress import phase
 from ...scene.base.progress_bar import progress_bar
 from ...scene.base.threads import one_blas_thread
+from ...scene.references.channels import connected_sensors
 from ..diagnostics.held_out_wiener import HeldOutWiener, WienerStatistics, least_samples
 from ..diagnostics.subset_search import Subset, SubsetSearch
 from ..results.levels import decibels
@@ -51,7 +52,8 @@ def rank_references(scene: Scene, *, progress: bool = False, **settings: object)
         Along `reference`, which holds the indices with the most useful first, and in dB: the `reduction` with that
         sensor and all before it, which makes `sensor_count` sensors, the `added_reduction` that is due to it, and its
         `reduction_alone`. The best set of a size need not be the first of the order. So `best_set`, over (set_size,
-        reference), marks the best that was found, and `best_reduction` is what it reaches.
+        reference), marks the best that was found, and `best_reduction` is what it reaches. The references of a
+        recording keep their indices when only some of them are in the scene.
 
     Examples
     --------
@@ -143,6 +145,17 @@ def _weighting(experiment: BroadbandExperiment) -> Callable[[Array], Array]:
     return weighted
 
 
+def _reference_numbers(scene: Scene) -> list[int]:
+    """A recording's references keep their numbers when some are left out. Any other channels follow all of them."""
+    noise = scene.recorded_noise
+    if noise is None or noise.kept_references is None:
+        return list(range(scene.reference_count))
+    first = connected_sensors(scene)[0]
+    recorded = [] if first.has_transfer else [noise.kept_references[each] for each in first.signals]
+    further = len(noise._all_references)
+    return [*recorded, *range(further, further + scene.reference_count - len(recorded))]
+
+
 def _labelled(
     experiment: BroadbandExperiment, search: SubsetSearch, order: list[int], upper_share: float
 ) -> xr.Dataset:
@@ -165,7 +178,12 @@ def _labelled(
         "best_reduction": in_decibels("set_size", [with_upper_band[each] for each in best], "of the best set"),
         "best_set": (("set_size", "reference"), [[index in each for index in order] for each in best]),
     }
-    coordinates = {"reference": order, "sensor_count": ("reference", sizes), "set_size": sizes}
+    numbers = _reference_numbers(experiment.scene)
+    coordinates = {
+        "reference": [numbers[each] for each in order],
+        "sensor_count": ("reference", sizes),
+        "set_size": sizes,
+    }
     attributes = {
         "duration": experiment.duration,
         "control_rate": experiment.rate,

@@ -44,6 +44,8 @@ class RecordedNoise(Noise):
         In Hz. Files state their own.
     reference_channels, disturbance_channels
         The channels to use, from 0, as when one file holds both. By default all are.
+    kept_references
+        Which of the references are used, by their numbers from 0, as `with_references` sets it. By default all are.
     gain
         The pascals in one unit of the disturbances. Without it, only differences of levels are true. It calibrates the
         microphones, so it also scales measured paths that are not in pascals yet, and the filters stay the same.
@@ -70,6 +72,7 @@ class RecordedNoise(Noise):
     _: KW_ONLY
     reference_channels: Checked[Channels | None, tuple[int, ...] | None] = default(None)
     disturbance_channels: Checked[Channels | None, tuple[int, ...] | None] = default(None)
+    kept_references: Checked[Channels | None, tuple[int, ...] | None] = default(None)
     gain: float = 1.0
     start: float = 0.0
     receivers: Checked[Positions | None, Array | None] = default(None)
@@ -135,6 +138,11 @@ class RecordedNoise(Noise):
                 raise ValueError(f"{name} is given, but references is not; give the file or array under both names")
             if given is not None and tracks is not None:
                 self._store(**{name: checks.channels(name, given, tracks.channels)})
+        if self.kept_references is not None:
+            if self.references is None:
+                raise ValueError("the recording has no references to choose from")
+            kept = checks.channels("references", self.kept_references, len(self._all_references))
+            self._store(kept_references=kept)
         is_shared = self.references is not None and self.references.checksum == self.disturbances.checksum
         if is_shared and self.disturbances.paths and (both := set(self._references) & set(self._disturbances)):
             raise ValueError(
@@ -201,11 +209,11 @@ class RecordedNoise(Noise):
         return len(self._disturbances)
 
     def with_references(self, indices: Channels) -> Self:
-        """The same recording with only these of its references, such as the best of `rank_references`."""
-        if not self._references:
-            raise ValueError("the recording has no references to choose from")
-        chosen = checks.channels("references", indices, self.reference_count)
-        return self.replace(reference_channels=[self._references[each] for each in chosen])
+        """The same recording with only these of its references, such as the best of `rank_references`.
+
+        References keep their numbers, here and in a ranking, whichever of them were left out before.
+        """
+        return self.replace(kept_references=indices)
 
     @property
     def components(self) -> int:
@@ -243,8 +251,14 @@ class RecordedNoise(Noise):
         return geometry.unit_vectors(np.array(checks.vector("arrives_from", self.arrives_from, (len(center),))))
 
     @property
-    def _references(self) -> list[int]:
+    def _all_references(self) -> list[int]:
+        """Their channels, with those of the references that are not kept."""
         return [] if self.references is None else list(self.reference_channels or range(self.references.channels))
+
+    @property
+    def _references(self) -> list[int]:
+        channels = self._all_references
+        return channels if self.kept_references is None else [channels[each] for each in self.kept_references]
 
     @property
     def _disturbances(self) -> list[int]:

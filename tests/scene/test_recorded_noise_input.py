@@ -74,7 +74,7 @@ def test_disturbances_are_by_receiver_or_else_in_the_order_of_their_roles():
     assert (rig.scene(microphones=[3, 1]).noise[0].receivers == places).all()
     some = rig.scene(rig.noise(disturbance_channels=[3, 1, 4]), microphones=[3, 1], scored=[4])
     assert (some.noise[0].receivers == places[[3, 1, 4]]).all()
-    assert rig.scene(references=[1]).noise[0].reference_channels == (1,)
+    assert rig.scene(references=[1]).noise[0].kept_references == (1,)
 
 
 @pytest.mark.parametrize(

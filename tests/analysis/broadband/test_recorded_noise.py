@@ -22,6 +22,7 @@ from quietzone.analysis import (
     load,
     multiple_coherence,
     pressure_field,
+    rank_references,
     rerun,
     save,
     summary,
@@ -309,3 +310,13 @@ def test_a_silent_scored_channel_is_refused_by_name():
     rig.scene(noise, scored=[4])
     with pytest.raises(ValueError, match="channel 5 of the disturbances is scored, but has no sound"):
         rig.scene(noise, scored=[4, 5])
+
+
+def test_references_keep_their_numbers_when_some_are_left_out():
+    sensors = np.random.default_rng(0).normal(size=(4000, 4))
+    noise = qs.RecordedNoise(sensors, np.roll(sensors[:, [1, 1, 1]], 8, axis=0) + 0.1 * sensors[:, :1], 2000)
+    scene = two_by_two(noise, references=[3, 1])
+    ranked = rank_references(scene, taps=8).reference.values
+    assert ranked.tolist() == [1, 3]
+    for each in (noise, scene.recorded_noise):
+        assert each.with_references(ranked[:1]).powers[0] == pytest.approx(sensors[:, 1].var())
