@@ -33,7 +33,8 @@ def answer(results: xr.Dataset) -> str:
     change = f"{_change(best['weighted_reduction'])} under the weighting" if _is_weighted(best) else _change(level)
     text = f"{lead} makes the region {change}"
     if np.isfinite(best.get("gap", np.nan)):
-        text += f", {abs(best['gap']):.1f} dB from the {'best causal filter' if is_broadband(results) else 'bound'}"
+        side = "beyond" if round(best["gap"], 1) < 0 else "from"
+        text += f", {abs(best['gap']):.1f} dB {side} the {'best causal filter' if is_broadband(results) else 'bound'}"
     if np.isfinite(best.get("effort", np.nan)):
         text += f", at an effort of {best['effort']:.3g}"
     text += "."

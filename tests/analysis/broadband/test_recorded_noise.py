@@ -30,6 +30,7 @@ from quietzone.analysis import (
     write_audio,
     write_report,
 )
+from quietzone.analysis.reporting.findings import answer
 from quietzone.analysis.reporting.tables import summary_text
 
 SETTINGS = {"taps": 64, "max_frequency": 600}
@@ -320,3 +321,10 @@ def test_references_keep_their_numbers_when_some_are_left_out():
     assert ranked.tolist() == [1, 3]
     for each in (noise, scene.recorded_noise):
         assert each.with_references(ranked[:1]).powers[0] == pytest.approx(sensors[:, 1].var())
+
+
+def test_a_run_that_passes_the_bound_is_said_to():
+    found = run(two_by_two(delayed_noise()), taps=24, duration=1)
+    for gap, words in ((2, "2.0 dB from the best"), (-2, "2.0 dB beyond the best")):
+        found["causal_bound"].values[:] = levels(found) - gap
+        assert words in answer(found)
