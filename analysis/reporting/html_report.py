@@ -17,13 +17,13 @@ from ..budget.wording import conclusions, table_columns
 from ..plot.budget import MOST_METHODS
 from ..plot.budget import loss_budget as plot_budget
 from ..plot.figures import standard_figures
-from ..results.layout import swept_parameters
+from ..results.layout import is_broadband, swept_parameters
 from ..results.parts import restore_dimensions
 from ..results.provenance import provenances_of
 from .findings import answer, cautions
 from .html_parts import figure, table
 from .rig_sections import paths_section, references_section
-from .tables import MAIN_HEADINGS, caption, formatted_rows
+from .tables import MAIN_HEADINGS, caption, formatted_rows, recording_of
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -55,10 +55,9 @@ figure { margin: 2rem 0 }
 <h1>quietzone report</h1>"""
 
 _MOST_COLUMNS = 4
-_TERMS = (
-    "Negative decibels are quieter. The bound is the best that any driving signals of these loudspeakers could do, "
-    "and effort is the summed power of those signals."
-)
+_TERMS = "Negative decibels are quieter, and effort is the summed power of the loudspeakers' driving signals."
+# A broadband run's bound is another, which its caption states.
+_TONAL_BOUND = "For tones, the bound is the best that any driving signals of these loudspeakers could do."
 
 
 def write_report(
@@ -101,7 +100,8 @@ def write_report(
         if titles[name]:
             parts.append(f"<h2>{titles[name]}</h2>")
         parts += _findings(result)
-    parts.append(f'<p class="note">{_TERMS}</p>')
+    terms = _TERMS if all(map(is_broadband, named.values())) else f"{_TERMS} {_TONAL_BOUND}"
+    parts.append(f'<p class="note">{terms}</p>')
     if budget is not False:
         parts.append("<h2>Loss budget</h2>")
         for name, result in named.items():
@@ -183,4 +183,6 @@ def _settings(results: xr.Dataset) -> Iterator[tuple[str, str]]:
         scene, controllers, run = map(json.loads, provenance)
         yield from scene_rows(scene)
         yield from ((label, described(each)) for label, each in controllers.items())
+        if recording_of(scene) is not None:
+            run["settings"].pop("signal", None)  # the default, which a recording does not play
         yield from setting_rows(run["settings"])

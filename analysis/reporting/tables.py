@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +13,7 @@ import xarray as xr
 from ...scene.base.notices import printable
 from ..results.layout import AT_MICROPHONES, is_broadband, swept_parameters
 from ..results.parts import final_state, state_text
+from ..results.provenance import provenances_of
 from ..results.variables import VARIABLES
 from .summaries import summary
 
@@ -77,7 +79,21 @@ def formatted_rows(results: xr.Dataset) -> list[list[str]]:
 def caption(results: xr.Dataset) -> str:
     """What the summary averages over, and where it is scored if that is no region."""
     where = f"; scored at {AT_MICROPHONES}" if results.attrs.get("scored_at") == AT_MICROPHONES else ""
-    return _averages(results) + where
+    scale = "; without a gain, levels are uncalibrated unless the recording is in pascals"
+    return _averages(results) + where + (scale if _lacks_calibration(results) else "")
+
+
+def recording_of(scene: dict[str, Any]) -> dict[str, Any] | None:
+    """The settings of a stored scene's `RecordedNoise`, if it has one."""
+    match scene["settings"].get("noise"):
+        case [{"type": "RecordedNoise", "settings": dict(settings)}]:
+            return settings
+    return None
+
+
+def _lacks_calibration(results: xr.Dataset) -> bool:
+    recordings = (recording_of(json.loads(each.scene)) for each in provenances_of(results).values() if each)
+    return any(each is not None and each.get("gain", 1) == 1 for each in recordings)
 
 
 def _averages(results: xr.Dataset) -> str:

@@ -328,3 +328,13 @@ def test_a_run_that_passes_the_bound_is_said_to():
     for gap, words in ((2, "2.0 dB from the best"), (-2, "2.0 dB beyond the best")):
         found["causal_bound"].values[:] = levels(found) - gap
         assert words in answer(found)
+
+
+def test_a_report_describes_a_recording_and_says_if_it_is_uncalibrated(tmp_path):
+    raw, calibrated = (run(two_by_two(delayed_noise(gain=each)), taps=8, duration=0.5) for each in (1, 20))
+    assert "uncalibrated" not in summary_text(calibrated)
+    write_report(raw, tmp_path / "a.html", budget=False)
+    page = (tmp_path / "a.html").read_text()
+    assert "levels are uncalibrated" in page
+    assert "Band noise" not in page
+    assert page.lower().count("the bound is the best") == 1
