@@ -64,7 +64,8 @@ def loss_budget(
         Losses in dB over (method, cause), after the dims of a sweep, as means over frequencies and trials. They add up
         to `reached` less `start`. Those two are coordinates by method, as are `bound`, `largest_cause` and `remedy`.
         By method and cause, `level` is the level after that cause, and `share` is its part of the residual's power.
-        A floor above -60 dB changes neither these two nor `bound`.
+        A floor above -60 dB changes neither these two nor `bound`. All are under the run's weighting, which
+        `level_weighting` names.
 
     Examples
     --------
@@ -85,7 +86,15 @@ def loss_budget(
     with one_blas_thread, np.errstate(over="ignore", invalid="ignore"):
         for run, chain in _chains(runs, experiments):
             rows[run.row].append((run, chain))
-    return _labelled(results, rows, floor)
+    weightings = {key: _weighting_name(each) for key, each in experiments.items()}
+    return _labelled(results, rows, floor, weightings)
+
+
+def _weighting_name(experiment: Comparison) -> str:
+    weighting = experiment.weighting if isinstance(experiment, BroadbandExperiment) else None
+    if weighting is None:
+        return "Z"
+    return weighting if isinstance(weighting, str) else "own"
 
 
 def runs_of(results: xr.Dataset) -> list[Run]:
@@ -220,17 +229,24 @@ _BY_METHOD = {
     "reached": ("dB", "regional noise reduction that the run reached"),
     "largest_cause": ("", "cause that adds the most power to the residual"),
     "remedy": ("", "remedy for the largest cause"),
+    "level_weighting": ("", "weighting of all levels: Z for none, A, C, or own"),
     "upper_band": ("1", "share of the primary noise's power above what the control rate holds"),
 }
 
 
 def _labelled(
-    results: xr.Dataset, rows: dict[tuple[int, ...], list[tuple[Run, Chain]]], floor: float | None
+    results: xr.Dataset,
+    rows: dict[tuple[int, ...], list[tuple[Run, Chain]]],
+    floor: float | None,
+    weightings: dict[int, str],
 ) -> xr.DataArray:
     names = BROADBAND_CAUSES if is_broadband(results) else TONAL_CAUSES
     dims = (*swept_parameters(results), "method")
     shape = tuple(results.sizes[dim] for dim in dims)
     budgets = {place: _row(found, names, floor) for place, found in rows.items()}
+    for place, found in rows.items():
+        first_run, _ = found[0]
+        budgets[place]["level_weighting"] = weightings[first_run.key]
     variables = {}
     for name, (units, long_name) in (_BY_CAUSE | _BY_METHOD).items():
         extra = {"cause": len(names)} if name in _BY_CAUSE else {}

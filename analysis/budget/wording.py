@@ -10,6 +10,7 @@ from ...scene.base.notices import printable
 from .steps import DEEPEST_DB
 
 _MOSTLY = 0.5  # of the residual's power
+_UNITS = {"Z": "dB", "A": "dB(A)", "C": "dB(C)", "own": "weighted dB"}
 _NEEDED = ("method", "cause", "level", "share", "bound", "start", "reached", "largest_cause", "remedy", "upper_band")
 
 
@@ -63,7 +64,16 @@ def table_columns(budget: xr.DataArray) -> list[list[str]]:
     for method, point, row in named_rows(budget):
         steps = [f"{each:+.1f}" for each in row.values]
         columns.append([method + point, f"{row['start'].item():.1f}", *steps, f"{row['reached'].item():.1f}"])
-    return [["dB", "start", *map(str, budget["cause"].values), "reached"], *columns]
+    return [[unit_of(budget), "start", *map(str, budget["cause"].values), "reached"], *columns]
+
+
+def unit_of(budget: xr.DataArray) -> str:
+    """Decibels, with the weighting of the runs."""
+    rows = (row for _, _, row in named_rows(budget) if "level_weighting" in row.coords)
+    weightings = {row["level_weighting"].item() for row in rows} or {"Z"}
+    if len(weightings) > 1:
+        return "dB, each under its weighting"
+    return _UNITS[weightings.pop()]
 
 
 def conclusions(budget: xr.DataArray) -> Iterator[str]:
@@ -78,16 +88,17 @@ def starts_at_floor(row: xr.DataArray) -> bool:
 
 def _sentences(row: xr.DataArray) -> Iterator[str]:
     cause, remedy, bound, reached = (row[name].item() for name in ("largest_cause", "remedy", "bound", "reached"))
+    unit = unit_of(row)
     if cause not in row["cause"].values:
         yield "nothing is lost." if cause == "none" else f"the largest cause is {cause}. Remedy: {remedy}."
     elif np.isposinf(reached):
         yield f"it diverged, and the largest cause is {cause}. Remedy: {remedy}."
     else:
-        yield f"the largest cause is {cause}, at {row.sel(cause=cause).item():.1f} dB. Remedy: {remedy}."
+        yield f"the largest cause is {cause}, at {row.sel(cause=cause).item():.1f} {unit}. Remedy: {remedy}."
     if not np.isfinite(reached):
         return
     if starts_at_floor(row):
-        depth = f"to {bound:.1f} dB" if bound > DEEPEST_DB else "deeper"
+        depth = f"to {bound:.1f} {unit}" if bound > DEEPEST_DB else "deeper"
         yield f"The start is a floor: the loudspeakers could go {depth}."
     residual = 10 ** (reached / 10)
     if row["upper_band"].item() > _MOSTLY * residual:

@@ -10,7 +10,7 @@ from ...scene.base.checks import Array
 from ...scene.display import fitting, lettering
 from ..budget import losses
 from ..budget.steps import NEGLIGIBLE_DB
-from ..budget.wording import named_rows, starts_at_floor
+from ..budget.wording import named_rows, starts_at_floor, unit_of
 from .names import DisplayNames, Labels
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def loss_budget(budget: xr.DataArray | xr.Dataset, *, labels: Labels | None = No
     ax.set_yticks(range(len(names)), names)
     for between in np.arange(len(names) - 1) + 0.5:
         ax.axhline(between, color=style.ink(0.15), linewidth=style.line_width(0.5), **style.PLAIN_LINE)
-    lettering.label_axes(ax, "Regional noise reduction (dB)", "", "Where the decibels go")
+    lettering.label_axes(ax, f"Regional noise reduction ({unit_of(budget)})", "", "Where the decibels go")
     style.add_grid(ax, "x")
     ax.set_axisbelow(style.setting("axes.axisbelow", True))
     fitting.fit([ax], entries, is_own=is_own, is_outside=True)

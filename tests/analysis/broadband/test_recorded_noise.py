@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import recordings
@@ -16,11 +17,14 @@ from sounds import MPC
 from quietzone import control as qc
 from quietzone import scene as qs
 from quietzone.analysis import (
+    describe_budget,
     evaluate,
     evaluate_broadband,
     export_filters,
     load,
+    loss_budget,
     multiple_coherence,
+    plot,
     pressure_field,
     rank_references,
     rerun,
@@ -338,3 +342,11 @@ def test_a_report_describes_a_recording_and_says_if_it_is_uncalibrated(tmp_path)
     assert "levels are uncalibrated" in page
     assert "Band noise" not in page
     assert page.lower().count("the bound is the best") == 1
+
+
+def test_a_weighted_budget_says_so():
+    budget = loss_budget(run(two_by_two(delayed_noise()), taps=24, duration=1, weighting="A", bound=False))
+    assert describe_budget(budget).startswith("dB(A) ")
+    ax = plot.loss_budget(budget)
+    assert "dB(A)" in ax.get_xlabel()
+    plt.close(ax.figure)
