@@ -123,5 +123,5 @@ def _draw_steps(ax: "Axes", row: xr.DataArray, places: Array, thickness: float, 
     for level, place, suffix in ((levels[0], places[0], note), (row["reached"].item(), places[-1], "")):
         if np.isfinite(level):
             ax.barh(place, level, thickness, color=color, alpha=0.35)
-            write(f"{level:.1f}".replace("-", "\N{MINUS SIGN}") + suffix, max(level, 0), place)
+            write(f"{level:.1f}".replace("-", "\N{MINUS SIGN}") + suffix, level, place)
     return bars

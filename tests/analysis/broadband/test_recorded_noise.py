@@ -344,9 +344,10 @@ def test_a_report_describes_a_recording_and_says_if_it_is_uncalibrated(tmp_path)
     assert page.lower().count("the bound is the best") == 1
 
 
-def test_a_weighted_budget_says_so():
+def test_a_budget_is_labelled_with_its_weighting_and_at_its_levels():
     budget = loss_budget(run(two_by_two(delayed_noise()), taps=24, duration=1, weighting="A", bound=False))
     assert describe_budget(budget).startswith("dB(A) ")
     ax = plot.loss_budget(budget)
     assert "dB(A)" in ax.get_xlabel()
+    assert [ax.texts[-2].xy[0], ax.texts[-1].xy[0]] == [budget.start.item(), budget.reached.item()]
     plt.close(ax.figure)
