@@ -17,7 +17,7 @@ from ...control.contract import changed
 from ...control.controller import checked_weights
 from ...control.interpolation.weights import Weights
 from ...control.knowledge.broadband import BroadbandKnowledge
-from ...scene import ExactPath, Scene
+from ...scene import ExactPath, MeasuredAcoustics, Scene
 from ...scene.base.checks import Array
 from ..broadband.channels import MICROPHONES
 from ..broadband.experiment import BroadbandExperiment
@@ -44,6 +44,7 @@ from .wiener_filters import wiener_filter
 _USUAL_DAMPING: float = BroadbandKnowledge.damping or 0.0
 # The gains that are tried on a filter which runs into a limit: from 0 to -30 dB, in steps of 3 dB.
 _BACK_OFFS = 2 ** (-np.arange(11) / 2)
+_AT_EDGE = 1.05  # a band that ends within this factor of the paths' has no room left; set by hand
 _NEAR_LIMIT = 0.9  # of the peak at which a loudspeaker clips; one that is held back by its limit touches it
 # dB up to which the least-squares algorithm's convergence is misadjustment, the error of estimates from finite data.
 # Set by hand, from runs of 6 s that must predict band noise, which lose up to 5.6 dB.
@@ -175,16 +176,31 @@ class BroadbandLevels:
                 limits = [*limits, "lower damping if the paths are known well"]
             if experiment.weighting or experiment.max_rise_db or scene.has_internal_model:
                 limits = [*limits, "raise max_rise_db"]
-        band = f"{experiment.min_frequency:g} to {experiment.max_frequency:g} Hz"
         return {
             causes.COHERENCE: causes.coherence_remedy(scene),
             causes.CAUSALITY: causes.any_of(sooner),
             causes.FILTER_LENGTH: f"raise taps from {experiment.taps} towards {self._replay.long_taps}",
-            causes.BANDWIDTH: f"widen the controlled band of {band}, with min_frequency and max_frequency",
+            causes.BANDWIDTH: _bandwidth_remedy(experiment),
             causes.OBSERVABILITY: causes.observability_remedy(scene, controller),
             causes.LIMITS: causes.any_of(limits or ["use the default least-squares algorithm"]),
             causes.CONVERGENCE: causes.any_of(longer),
         }
+
+
+def _bandwidth_remedy(experiment: BroadbandExperiment) -> str:
+    """The controlled band can be widened only as far as measured paths are known."""
+    band = f"the controlled band of {experiment.min_frequency:g} to {experiment.max_frequency:g} Hz"
+    settings = ["min_frequency", "max_frequency"]
+    acoustics = experiment.scene.acoustics
+    if isinstance(acoustics, MeasuredAcoustics):
+        lowest, highest = acoustics.valid_band
+        if experiment.min_frequency <= lowest * _AT_EDGE:
+            settings.remove("min_frequency")
+        if experiment.max_frequency >= highest / _AT_EDGE:
+            settings.remove("max_frequency")
+    if not settings:
+        return f"measure or compute the paths over a wider band, since they end with {band}"
+    return f"widen {band}, with {' and '.join(settings)}"
 
 
 def _prepared(controller: Controller, known: BroadbandKnowledge) -> tuple[BroadbandFilter, list[Weights]]:

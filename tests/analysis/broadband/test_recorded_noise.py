@@ -1,6 +1,7 @@
 """Runs on a user's own recording of the references and the disturbances."""
 
 import pickle
+import re
 import subprocess
 import sys
 
@@ -351,3 +352,12 @@ def test_a_budget_is_labelled_with_its_weighting_and_at_its_levels():
     assert "dB(A)" in ax.get_xlabel()
     assert [ax.texts[-2].xy[0], ax.texts[-1].xy[0]] == [budget.start.item(), budget.reached.item()]
     plt.close(ax.figure)
+
+
+@pytest.mark.parametrize(
+    ("highest", "remedy"), [(300, "^measure or compute the paths over a wider band"), (600, "Hz, with max_frequency$")]
+)
+def test_a_budget_does_not_widen_the_band_past_the_paths(highest, remedy):
+    scene = with_paths_from(100, highest, delayed_noise())
+    found = run(scene, taps=32, min_frequency=100, max_frequency=300, bound=False)
+    assert re.search(remedy, loss_budget(found).remedy.item())
