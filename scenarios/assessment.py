@@ -11,6 +11,7 @@ from ..analysis import describe_budget, loss_budget, multiple_coherence, rank_re
 from ..analysis.reporting.rig_sections import coherence_text, ranking_text
 from ..control import Controller, MultipointControl, RemoteMicrophoneControl
 from ..scene import MeasuredAcoustics, RecordedNoise, Scene
+from ..scene.acoustics.sampling import USABLE_BAND
 from ..scene.base.files import check_writable
 from ..scene.measured.sweeps.excitation import drives_in
 from ..scene.measured.sweeps.tracks import Track
@@ -40,9 +41,18 @@ class Recordings:
 
 
 def assess(recordings: Recordings, settings: dict[str, Any], folder: Path) -> None:
-    """Print each finding as it comes, and write results.nc and report.html. `settings` are those of a broadband run."""
+    """Print each finding as it comes, and write results.nc and report.html.
+
+    `settings` are those of a broadband run, and any `step_size` of the controllers.
+    """
     report = folder / "report.html"
     check_writable(report)
+    _check_band(settings)
+    settings = dict(settings)
+    tuning = {"step_size": settings.pop("step_size")} if "step_size" in settings else {}
+    controllers: dict[str, Controller] = {"Multipoint": MultipointControl(**tuning)}
+    if recordings.scored:
+        controllers["Remote microphones"] = RemoteMicrophoneControl(**tuning)
     noise = _noise(recordings)
     paths = _paths(recordings, noise)
     scene = _scene(recordings, paths, noise)
@@ -54,15 +64,21 @@ def assess(recordings: Recordings, settings: dict[str, Any], folder: Path) -> No
         print(coherence_text(coherence), flush=True)
         ranking = _by_channel(rank_references(scene, progress=progress, **settings), recordings.references)
         print(ranking_text(ranking), end="\n\n", flush=True)
-    controllers: dict[str, Controller] = {"Multipoint": MultipointControl()}
-    if recordings.scored:
-        controllers["Remote microphones"] = RemoteMicrophoneControl()
     with Study(folder) as study:
         results = study.evaluate_broadband("results", scene, controllers, progress=progress, **settings)
         budget = loss_budget(results)
         print(describe_budget(budget), end="\n\n", flush=True)
         write_report(results, report, budget=budget, coherence=coherence, ranking=ranking, quality=paths.quality)
     print(f"Wrote {report}")
+
+
+def _check_band(settings: dict[str, Any]) -> None:
+    highest, rate = settings.get("max_frequency", 0), settings["sample_rate"]
+    if highest > USABLE_BAND * rate > 0:
+        raise ValueError(
+            f"--max-frequency is {highest:g} Hz, but a rate of {rate:g} Hz holds only {USABLE_BAND * rate:g}; "
+            f"give a --sample-rate of at least {highest / USABLE_BAND:g}"
+        )
 
 
 def _noise(recordings: Recordings) -> RecordedNoise:

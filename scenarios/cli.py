@@ -152,7 +152,10 @@ def _add_assess_options(assess: argparse.ArgumentParser) -> None:
     )
     control.add_argument("--weighting", choices=["A", "C"], help="minimise dB(A) or dB(C)")
     control.add_argument("--min-frequency", type=float, metavar="HZ", help="of the controlled band; default: 20")
-    control.add_argument("--max-frequency", type=float, metavar="HZ", help="default: 0.4 of the sample rate")
+    control.add_argument("--max-frequency", type=float, metavar="HZ", help="default and limit: 0.4 of the sample rate")
+    control.add_argument("--step-size", type=float, metavar="MU", help="less averages for longer")
+    control.add_argument("--damping", type=float, metavar="D", help="the paths' uncertainty; default: 0.001")
+    control.add_argument("--max-rise-db", type=float, metavar="DB", help="how far any third octave may rise")
 
 
 def _channels(text: str) -> list[int]:

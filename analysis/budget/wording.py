@@ -102,6 +102,9 @@ def _sentences(row: xr.DataArray) -> Iterator[str]:
         yield f"The start is a floor: the loudspeakers could go {depth}."
     residual = 10 ** (reached / 10)
     if row["upper_band"].item() > _MOSTLY * residual:
-        yield "Most of what is left lies above what the control rate holds; raise max_frequency or control_rate."
+        yield (
+            "Most of what is left lies above what the control rate holds; "
+            "raise max_frequency, with a sample_rate that holds it."
+        )
     elif bound > DEEPEST_DB and 10 ** (bound / 10) > _MOSTLY * residual:
         yield "Most of what is left is beyond these loudspeakers; add some, move them, or make the region smaller."

@@ -117,6 +117,7 @@ def test_the_noise_is_in_pascals_and_begins_at_the_start_that_is_given(folder, m
     ("options", "message"),
     [
         ("--microphones 3,9", "--microphones names channel 9, but the recording has 9"),
+        ("--max-frequency 1500", "give a --sample-rate of at least 3750"),
         ("--scored 6", "channel 6 is in --microphones and in --scored"),
         ("--microphones 3-5", "fit neither the 5 microphones nor the recording's 9 channels"),
         ("--loopback 7", "--loopback is 7, but take.wav has 7 channels"),
@@ -145,3 +146,16 @@ def test_sweeps_are_those_of_the_function_and_never_replace_a_file(folder, capsy
     assert main(["sweeps", "sweeps.wav"]) == 1
     assert "exists already" in capsys.readouterr().err
     np.testing.assert_array_equal(soundfile.read("sweeps.wav")[0], soundfile.read("same.wav")[0])
+
+
+def test_the_settings_that_remedies_name_reach_the_run(folder, monkeypatch):
+    calls = []
+
+    def stop(study, name, scene, controllers, **settings):
+        calls.append((controllers["Multipoint"].step_size, settings["damping"], settings["max_rise_db"]))
+        raise RuntimeError("far enough")
+
+    monkeypatch.setattr(assessment.Study, "evaluate_broadband", stop)
+    options = "--microphones 3-6 --scored 0,1 --step-size 0.1 --damping 0.01 --max-rise-db 6"
+    assert main(f"assess drive.wav {options} {PATHS}".split()) == 1
+    assert calls == [(0.1, 0.01, 6)]

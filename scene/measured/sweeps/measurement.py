@@ -355,9 +355,10 @@ class Measurement:
         is_early = np.zeros(self.quality.dead.shape, bool)
         is_early[list(paths), source] = [path.early > _EARLY for path in paths.values()]
         if is_early.any():
+            suspects = "loopback=" if self.travel_times is None else "loopback= or the positions"
             self.quality.warn(
                 f"timing: sound arrives before time 0 {paths_text(is_early)}, and that part is lost; "
-                "record a loopback through the same converters as the microphones, and check loopback= or the positions"
+                f"record a loopback through the same converters as the microphones, and check {suspects}"
             )
 
 

@@ -178,7 +178,7 @@ def _tell_of_timing(quality: Quality, runs_apart: int) -> None:
         quality.warn(
             f"timing: without a loopback or positions, the latency cannot be told from the sound's travel time; {kept} "
             "first arrival is put just after time 0, so causality and the phase of the paths are unknown; record a "
-            "loopback and give loopback=, or give the positions"
+            "loopback and give loopback=, or give from_sweeps the positions in Python"
         )
 
 
