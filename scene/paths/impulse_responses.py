@@ -110,9 +110,15 @@ class Responses:
                 wait = longest_lead(self._scene.references) - lead_of(sensor.sensor)
                 inputs = delayed(np.diag(amplitudes)[columns, :, None], wait * self._sample_rate)
             else:
-                inputs = np.pad(self.primary(Receivers(microphones)), [(0, 0), (0, len(sensed)), (0, 0)])
+                heard = self._as_recorded(self.primary(Receivers(microphones)))
+                inputs = np.pad(heard, [(0, 0), (0, len(sensed)), (0, 0)])
             parts.append(self._through(sensor, inputs))
         return _stacked(parts)
+
+    def _as_recorded(self, pressures: Array) -> Array:
+        """Microphones that serve as references keep a recording's own units, as its other references do."""
+        recorded = self._scene.recorded_noise
+        return pressures if recorded is None else pressures / recorded.gain
 
     def _through(self, sensor: ConnectedSensor, to_inputs: Array) -> Array:
         """Responses to a sensor's channels, from those to its inputs."""
@@ -127,7 +133,9 @@ class Responses:
     def _feedback_paths(self, acoustics: Acoustics) -> list[Array | None]:
         """From the loudspeakers to each sensor. None for one without microphones of its own."""
         return [
-            None if microphones is None else self._through(sensor, self.secondary(Receivers(microphones), acoustics))
+            None
+            if microphones is None
+            else self._through(sensor, self._as_recorded(self.secondary(Receivers(microphones), acoustics)))
             for sensor, microphones in zip(connected_sensors(self._scene), self.rig.references, strict=True)
         ]
 

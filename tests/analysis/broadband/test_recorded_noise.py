@@ -178,8 +178,8 @@ def test_without_references_control_is_by_feedback():
 
 def test_recorded_microphones_can_be_the_references():
     rig = recorded(2000, 4)
-    from_channels = rig.scene(qs.RecordedNoise(disturbances=rig.disturbances, sample_rate=2000), references=[5])
-    as_recorded = rig.scene(qs.RecordedNoise(rig.disturbances[:, 5], rig.disturbances, 2000))
+    from_channels = rig.scene(qs.RecordedNoise(disturbances=rig.disturbances, sample_rate=2000, gain=4), references=[5])
+    as_recorded = rig.scene(qs.RecordedNoise(rig.disturbances[:, 5], rig.disturbances, 2000, gain=4))
     np.testing.assert_allclose(run(from_channels).filter, run(as_recorded).filter, atol=1e-9)
 
 
