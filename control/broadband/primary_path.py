@@ -74,7 +74,8 @@ class Tuning:
 
 TUNING = Tuning()
 
-_LEAST_REFERENCE_ENERGY = 1e-12  # of the strongest reference's, so that a silent one has a finite prior
+# Of the strongest reference's, so that a silent one has a finite prior. Set by hand, as the floor in `wiener.py` is.
+_LEAST_REFERENCE_ENERGY = 1e-18
 _LEAST_RIDGE = 1e-11  # of the trace, so that rounding cannot stop the Cholesky factorisation
 
 
