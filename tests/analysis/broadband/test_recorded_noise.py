@@ -35,6 +35,7 @@ from quietzone.analysis import (
     write_audio,
     write_report,
 )
+from quietzone.analysis.reporting import html_report
 from quietzone.analysis.reporting.findings import answer
 from quietzone.analysis.reporting.tables import summary_text
 
@@ -335,7 +336,8 @@ def test_a_run_that_passes_the_bound_is_said_to():
         assert words in answer(found)
 
 
-def test_a_report_describes_a_recording_and_says_if_it_is_uncalibrated(tmp_path):
+def test_a_report_describes_a_recording_and_says_if_it_is_uncalibrated(tmp_path, monkeypatch):
+    monkeypatch.setattr(html_report, "standard_figures", lambda named: [])
     raw, calibrated = (run(two_by_two(delayed_noise(gain=each)), taps=8, duration=0.5) for each in (1, 20))
     assert "uncalibrated" not in summary_text(calibrated)
     write_report(raw, tmp_path / "a.html", budget=False)
