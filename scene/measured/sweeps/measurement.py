@@ -26,7 +26,7 @@ _SETTLED = 1.02  # the least gain in SNR that is worth another
 # The share of a loopback that a pure delay explains: a cable is near 1, and a microphone in a room far below.
 _PLAIN_LOOPBACK = 0.7
 _NO_LOOPBACK = 0.3
-_REVERBERANT = 0.01  # of a loopback's energy; set by hand, between a cable's 1e-4 or less and a dry room's 0.1
+_REVERBERANT = 0.01  # of a loopback's energy; set by hand: a cable has next to none, and a dry room several times this
 _LEAST_JUMP = 0.5  # samples between two sources in the loopback: half of the least that a recorder can lose
 _LEAD = 0.001  # s kept before the earliest onset, where time 0 is unknown
 _LEAD_CYCLES = 2  # and at least this many periods of the highest frequency
