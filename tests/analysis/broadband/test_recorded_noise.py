@@ -348,7 +348,8 @@ def test_a_report_describes_a_recording_and_says_if_it_is_uncalibrated(tmp_path,
 
 
 def test_a_budget_is_labelled_with_its_weighting_and_at_its_levels():
-    budget = loss_budget(run(two_by_two(delayed_noise()), taps=24, duration=1, weighting="A", bound=False))
+    scene = two_by_two(delayed_noise())
+    budget = loss_budget(run(scene, taps=24, duration=1, weighting="A", bound=False))
     assert describe_budget(budget).startswith("dB(A) ")
     ax = plot.loss_budget(budget)
     assert "dB(A)" in ax.get_xlabel()
