@@ -129,7 +129,7 @@ def causal_bound(
         residual[:, :channels] += _convolved(secondary, _convolved(np.moveaxis(wiener, 0, -1), delayed_references))
         noise = _SensorNoise(gram, is_scored[:, None, None] * noise_energy)
         after = np.vdot(residual, residual) + noise.energy(wiener)
-        level = float(decibels(after, np.array(before)))
+        level = float(decibels(np.array(after), np.array(before)))
         if not is_recorded:
             return level
 

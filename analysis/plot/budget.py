@@ -78,7 +78,7 @@ def loss_budget(budget: xr.DataArray | xr.Dataset, *, labels: Labels | None = No
 
 def _thin_out_numbers(ax: "Axes") -> None:
     """In a low figure, a number that would overlap another is left out. Those of the largest causes come first."""
-    ax.figure.draw_without_rendering()
+    ax.figure.figure.draw_without_rendering()  # the whole figure, if the axes are in a subfigure
     kept: list[Any] = []
     for number in sorted(ax.texts, key=lambda each: each.get_fontweight() != "bold"):
         box = number.get_window_extent()
