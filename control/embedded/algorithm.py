@@ -6,9 +6,9 @@ With ∗ for convolution, x the references after feedback neutralisation and W�
 
     ν = Φ∗x        u = V∗ν        y = limit(fade · (W₀∗x + H∗u))
 
-Φ whitens the references, and H is the causal inverse of a spectral factor of A_yy (`preconditioning.py`). Only V adapts.
-It starts at zero, so the controller starts as the designed filter, and a leak in V is a leak towards that filter. Since
-both preconditioners lie in the signal path, they speed adaptation up without moving its optimum [1].
+Φ whitens the references, and H is the causal inverse of a spectral factor of A_yy (`preconditioning.py`). Only V
+adapts. It starts at zero, so the controller starts as the designed filter, and a leak in V is a leak towards that
+filter. Since both preconditioners lie in the signal path, they speed adaptation up without moving its optimum [1].
 
 Adaptation
 ----------
@@ -36,8 +36,8 @@ References
     disturbances", IEEE Trans. Signal Process. 48(4), 1053-1060, 2000.
 [2] A. P. Berkhoff and G. Nijsse, "A rapidly converging filtered-error algorithm for multichannel active noise control",
     Int. J. Adapt. Control Signal Process. 21(7), 556-569, 2007.
-[3] J. E. Greenberg, "Modified LMS algorithms for speech processing with an adaptive noise canceller", IEEE Trans. Speech
-    Audio Process. 6(4), 338-351, 1998.
+[3] J. E. Greenberg, "Modified LMS algorithms for speech processing with an adaptive noise canceller", IEEE Trans.
+    Speech Audio Process. 6(4), 338-351, 1998.
 """
 
 import math

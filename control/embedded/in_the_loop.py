@@ -27,11 +27,11 @@ class Processor(Protocol):
 class ProcessorInTheLoop(BroadbandFilter):
     """Gives the processor the signals that hardware would, in the same order.
 
-    A simulation delays the references by the latency Δ, while hardware delays the driving signals. So the processor runs
-    Δ samples behind the simulation, and gets the errors that much later.
+    A simulation delays the references by the latency Δ, while hardware delays the driving signals. So the processor
+    runs Δ samples behind the simulation, and gets the errors that much later.
 
-    A simulation also neutralises feedback and forms the internal model, which the processor does itself. So the feedback
-    is put back into the references, and the channels of the internal model are left out.
+    A simulation also neutralises feedback and forms the internal model, which the processor does itself. So the
+    feedback is put back into the references, and the channels of the internal model are left out.
     """
 
     def __init__(

@@ -35,7 +35,8 @@ class Tuning:
     most_per_sample: float = 4.0
     # The driving signals of a howl, over those of the design.
     howl: float = 10.0
-    # The level in a pause that clears the controller, over the ceiling: midway between it and the level without control.
+    # The level in a pause that clears the controller, over the ceiling: midway between it and the level without
+    # control.
     still_loud: float = 0.75
     # The numbers of pauses in a row that show the controller to be to blame, after which it drops the designed filter,
     # and after which it stays muted.

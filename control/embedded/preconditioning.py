@@ -2,9 +2,10 @@
 
 Whitening
 ---------
-The prediction-error filter P of a spectral matrix A is the causal filter with P₀ = I that minimises Σ_ω tr(Pᴴ A P). With
-E its error, H = P E^-½ is of minimum phase, and Hᴴ A H tends to I as its order grows [1]. H is that filter for A_yy, and
-Φᵀ is that for S_xxᵀ. Both matrices first get a floor, so that what hardly matters is not amplified to take up the step.
+The prediction-error filter P of a spectral matrix A is the causal filter with P₀ = I that minimises Σ_ω tr(Pᴴ A P).
+With E its error, H = P E^-½ is of minimum phase, and Hᴴ A H tends to I as its order grows [1]. H is that filter for
+A_yy, and Φᵀ is that for S_xxᵀ. Both matrices first get a floor, so that what hardly matters is not amplified to take up
+the step.
 
 The gradient's filters
 ----------------------

@@ -3,8 +3,8 @@
 A loud error may be the controller's own doing, or speech, music or a rougher road. Only switching off tells them apart.
 So with the ceiling c = max(`error_ceiling`, 2 · background), and means that forget exponentially:
 
-1. The loudspeakers pause if the mean of min(‖e‖² / c, 4) passes 1. The minimum lets a door slam. They pause sooner if the
-   mean of ‖e‖² passes c while that of ‖y‖² is ten times the design's, as in a howl.
+1. The loudspeakers pause if the mean of min(‖e‖² / c, 4) passes 1. The minimum lets a door slam. They pause sooner if
+   the mean of ‖e‖² passes c while that of ‖y‖² is ten times the design's, as in a howl.
 2. The mean of ‖e‖² over the second half of the pause is the level without control.
 3. If that is still near c, it becomes the background, and control goes on as it was.
 4. Otherwise the controller was to blame, and it starts again from the designed filter. The second time in a row, that

@@ -155,8 +155,8 @@ class CompiledControl(ProcessorControl):
         sources = vars(self)["_sources"] or _named_sources.get(vars(self)["_checksum"])
         if sources is None:
             raise ValueError(
-                f"the settings name C code in {self.folder!r}, but code is never run on a file's word; if you trust it, "
-                "first call CompiledControl on its folder, which must hold the source as it was in the run"
+                f"the settings name C code in {self.folder!r}, but code is never run on a file's word; "
+                "if you trust it, first call CompiledControl on its folder, which must hold the source as it was in the run"
             )
         processor = CompiledProcessor(sources)
         sizes = processor.sizes

@@ -1,11 +1,12 @@
 """The embedded controller of a broadband result.
 
-Its designed filter W₀ is the run's last one. A shorter one is the nearest to that in the method's own cost: it minimises
+Its designed filter W₀ is the run's last one. A shorter one is the nearest to that in the method's cost: it minimises
 
     Σ_ω tr((W - W₀)ᴴ A_yy (W - W₀) S_xx)
 
-A_yd and A_yy are those at which the least-squares algorithm comes to rest in the run's scene. So they hold the weighting,
-the regularisation against errors in Ĝ, and the penalties that keep to the band and to the loudspeakers' limits.
+A_yd and A_yy are those at which the least-squares algorithm comes to rest in the run's scene. So they hold the
+weighting, the regularisation against errors in Ĝ, and the penalties that keep to the band and to the loudspeakers'
+limits.
 """
 
 import dataclasses
@@ -302,7 +303,7 @@ class _Designer:
             adapts or self._run.knowledge.feedback_path is not None
         ):
             warn(
-                f"{label!r} models its secondary paths as it runs, but the export holds the scene's paths at the start, "
+                f"{label!r} models its secondary paths as it runs, but the export holds the paths at the start, "
                 "and keeps them; export again if they change",
                 UserWarning,
             )
