@@ -156,7 +156,7 @@ class CompiledControl(ProcessorControl):
         if sources is None:
             raise ValueError(
                 f"the settings name C code in {self.folder!r}, but code is never run on a file's word; "
-                "if you trust it, first call CompiledControl on its folder, which must hold the source as it was in the run"
+                "if you trust it, first call CompiledControl on its folder, with the source as it was in the run"
             )
         processor = CompiledProcessor(sources)
         sizes = processor.sizes
