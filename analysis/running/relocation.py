@@ -11,6 +11,11 @@ from ...scene.base.files import FilePath
 Data = FilePath | MeasuredAcoustics | RecordedNoise
 
 
+def listed(data: Data | Sequence[Data] | None) -> Sequence[Data | None]:
+    given: Sequence[Any] = data if isinstance(data, list | tuple) else [data]
+    return given
+
+
 def relocated(stored: Any, given: Sequence[Data | None]) -> Any:
     """A `RecordedNoise` among the `given` needs no work: it is in memory, and so is found by its checksum."""
     measurements = [each for each in given if isinstance(each, MeasuredAcoustics)]

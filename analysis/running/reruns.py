@@ -17,7 +17,7 @@ from ..results.variables import VARIABLES, description, shared_by_methods
 from .comparison import Comparison
 from .job import job_for
 from .records import experiment_of
-from .relocation import Data, relocated
+from .relocation import Data, listed, relocated
 from .runner import run_experiments
 from .sweeps import join_points
 
@@ -54,8 +54,7 @@ def rerun(results: xr.Dataset, *, data: Data | Sequence[Data] | None = None, pro
 
 def stored_experiment(provenance: Provenance, data: Data | Sequence[Data] | None) -> Comparison:
     """With its measurements and audio files from the new place `data`, if there is one."""
-    given: Sequence[Any] = data if isinstance(data, list | tuple) else [data]
-    return experiment_of(provenance, partial(relocated, given=given))
+    return experiment_of(provenance, partial(relocated, given=listed(data)))
 
 
 def _under_key(run: xr.Dataset, key: int) -> xr.Dataset:

@@ -22,7 +22,7 @@ from ...budget.replay import Replay
 from ...results.parts import has_diverged, select, single_run
 from ...results.provenance import known_provenances, stored_json
 from ...running.records import experiment_of
-from ...running.relocation import relocated
+from ...running.relocation import listed, relocated
 from ...running.reruns import Data
 from ..filters import one_trial
 
@@ -72,7 +72,7 @@ class FinalRun:
             if self.label not in controllers:
                 raise ValueError(f"the stored settings have no method {self.label!r}; export before relabelling")
             stored["settings"]["controllers"]["items"] = {self.label: controllers[self.label]}
-        return relocated(stored, given=data if isinstance(data, list | tuple) else [data])
+        return relocated(stored, given=listed(data))
 
     @cached_property
     def replay(self) -> Replay:
