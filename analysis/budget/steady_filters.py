@@ -112,12 +112,17 @@ def resting_gradient(replay: Replay, cost: Cost, residual: float, leak: float) -
     return filters
 
 
-def resting_least_squares(replay: Replay, algorithm: LeastSquaresFilter, residual: float) -> Array:
-    """Of the default algorithm, by its own solver, with all of its penalties and limits."""
+def resting_least_squares(
+    replay: Replay, algorithm: LeastSquaresFilter, residual: float, *, learns: bool = True
+) -> Array:
+    """Of the default algorithm, by its own solver, with all of its penalties and limits.
+
+    Unless it `learns`, a learned kernel of the primary noise stays at its prior.
+    """
     knowledge = algorithm.knowledge
     signals = replay.signals_on(grid_lengths(knowledge)[2])
     loop = _Loop(replay, knowledge.secondary_path, signals)
-    if isinstance(algorithm, LearnedLeastSquaresFilter):
+    if learns and isinstance(algorithm, LearnedLeastSquaresFilter):
         algorithm.learn(Spectra(*signals))
     no_shrinkage = np.zeros(len(signals.disturbance))
     tolerance = TUNING.solver_tolerance * float(np.clip(residual, *TUNING.residual_range))

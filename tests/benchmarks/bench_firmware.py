@@ -29,10 +29,10 @@ def free_field(seed):
 
 def cases():
     """The embedded algorithm was tuned on none of these."""
-    for seed in (300, 301, 302):
+    for seed in (310, 311, 312):
         yield f"free field {seed}", free_field(seed), qc.TotalKernelControl(), (100, 600), 64
         yield f"cabin {seed}", rigs.cabin(seed), qc.LearnedKernelControl(virtual_microphones="auto"), (40, 300), 256
-        yield f"room {seed}", rigs.room(seed), qc.TotalKernelControl(), (60, 400), 256
+        yield f"room {seed}", rigs.room(seed), qc.LearnedKernelControl(), (60, 400), 256
 
 
 def speed():

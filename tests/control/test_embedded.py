@@ -138,6 +138,19 @@ def test_loud_rumble_does_not_draw_a_weighted_filter_off_its_optimum():
     assert adapted.weighted_reduction.item() < designed.weighted_reduction.item() + 1
 
 
+@needs_compiler
+@pytest.mark.slow
+def test_virtual_microphones_hold_up_in_a_cabin_when_the_source_moves(tmp_path):
+    scene, methods = rigs.cabin(6), {"virtual": qc.LearnedKernelControl(virtual_microphones="auto")}
+    export_c(run(scene, methods, signal=qs.BandNoise(40, 300), **SETTINGS | {"taps": 192}), tmp_path)
+    plant, board = (
+        Plant(scene.replace(noise=qs.NoiseSource(rigs.astray(scene, 1, 0.2).noise[0].motion.to))),
+        Board(tmp_path),
+    )
+    noise = plant.noise(15, (40, 300))
+    assert plant.reduction(noise, plant.run(board, noise).drives, board.latency, 4) < -14
+
+
 def test_a_leak_pulls_towards_the_designed_filter(results):
     there = moved(SCENE, (0, 0.3, 0))
     controller = embedded_controller(results)
