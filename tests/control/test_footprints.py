@@ -49,6 +49,7 @@ def step_through(algorithm, samples):
         pytest.param(qc.FxLMSControl(path_modelling=MODELLING), 4, {"taps": 4}, 7000, id="path modelling"),
     ],
 )
+@pytest.mark.slow
 def test_the_estimate_covers_the_peak(monkeypatch, controller, references, settings, samples):
     knowledge = knowledge_with(references, **settings)
     step_through(controller.prepare_broadband(knowledge_with(2, taps=4)), 64)  # compiling takes memory too

@@ -47,6 +47,7 @@ def test_quick_commands_do_not_import_the_numerical_stack(argument):
     assert "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 def test_the_package_gives_its_parts_and_its_version(tmp_path):
     code = "import quietzone as q; print(q.__version__, q.scene.Scene.__name__, q.control.Kernel(), q.analysis.plot)"
     version = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]["version"]

@@ -43,6 +43,7 @@ def results():
     return run(small_scene(40, JITTER), MPC | {"a/b $": IndividualKernelControl()}, trials=2, latency=0.001)
 
 
+@pytest.mark.slow
 def test_one_tone_settles_at_the_frequency_domain_result():
     found = evaluate_broadband(paper_scene(), PAPER_METHODS, signal=qs.Tones([200]), duration=15)
     expected = evaluate(paper_scene(), PAPER_METHODS, [200])
@@ -50,6 +51,7 @@ def test_one_tone_settles_at_the_frequency_domain_result():
     assert found.causal_bound.item() == pytest.approx(expected.bound.item(), abs=0.1)
 
 
+@pytest.mark.slow
 def test_individual_interpolation_beats_multipoint_control_by_2_db():
     methods = MPC | {"individual": IndividualKernelControl()}
     table = summary(evaluate_broadband(paper_scene(40), methods, duration=20, interval=5))
@@ -172,6 +174,7 @@ FLAT = qs.Scene(
         (small_scene(noise=[qs.PlaneWave((1, 0.2, 0)), qs.NoiseSource((0, 3, 0))]), IndividualKernelControl()),
     ],
 )
+@pytest.mark.slow
 def test_other_methods_and_scenes_come_near_the_causal_bound(scene, controller):
     table = summary(run(scene, {"a": controller}, duration=20, interval=5))
     assert table.noise_reduction < -3
@@ -207,6 +210,7 @@ def test_causal_bound_is_the_dense_least_squares_solution():
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_few_channels_hold_the_energy_of_all_points():
     scene = paper_scene()
     paths = [

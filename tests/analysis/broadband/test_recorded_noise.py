@@ -92,6 +92,7 @@ def test_infrasound_from_the_references_noise_is_not_scored():
     assert found[1] == pytest.approx(found[0], abs=0.3)
 
 
+@pytest.mark.slow
 def test_controllers_without_geometry_need_no_positions():
     methods = MPC | REMOTE | {"lms": qc.FxLMSControl()}
     placed, bare = (
@@ -140,6 +141,7 @@ def test_resampling_does_not_let_a_controller_hear_the_future(lead, lowest, high
     assert lowest < levels(run(scene, taps=32, max_frequency=800)).item() < highest
 
 
+@pytest.mark.slow
 def test_without_scored_points_results_say_that_they_are_of_the_microphones(tmp_path):
     rig = recorded(2000, 4, False)
     found = run(rig.scene())

@@ -61,6 +61,7 @@ def test_the_filter_has_the_gain_and_the_least_delay(weighting, rate):
 
 
 @pytest.mark.parametrize("weighting", ["A", "C", CURVE])
+@pytest.mark.slow
 def test_the_bound_and_each_algorithm_reach_the_weighted_optimum(weighting):
     controllers = {"lms": FxLMSControl(step_size=0.002), "rls": FxRLSControl()}
     controllers["gradient"] = MultipointControl(step_size=1)

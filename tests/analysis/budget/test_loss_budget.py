@@ -97,6 +97,7 @@ def assert_explains(cause, suffering, cured):
         ("convergence", {"controller": qc.MultipointControl(step_size=0.01)}),
     ],
 )
+@pytest.mark.slow
 def test_removing_a_broadband_cause_gains_what_the_budget_said(cause, settings):
     assert_explains(cause, run(**settings), run())
 

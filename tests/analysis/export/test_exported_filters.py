@@ -74,6 +74,7 @@ def gains_db(taps):
     [(rig(), 0.0006), (rig(1.5), 0.00075), (rig(acoustics=ROOM), 0.0007)],
     ids=["free field", "tight", "room"],
 )
+@pytest.mark.slow
 def test_filters_give_the_runs_reduction_with_the_stated_latency(scene, latency, rate, tmp_path):
     results = run(scene, latency=latency)
     taps, facts = exported(results, tmp_path, sample_rate=rate)
@@ -111,6 +112,7 @@ def test_the_converters_belong_to_the_hardware_unless_the_filters_do_their_work(
     assert replayed(rig(), taps, rate or 2000, delay) == pytest.approx(expected, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_poor_fit_is_told_with_its_loss_and_remedies_that_work(tmp_path):
     scene = rig(1.2)
     results = run(scene, latency=0.0014)
@@ -168,6 +170,7 @@ def test_released_results_are_exported_for_any_delay(version, tmp_path):
 
 
 @pytest.mark.parametrize("rate", [2000, 16_000])
+@pytest.mark.slow
 def test_feedback_is_checked_and_its_neutralisation_is_asked_for(rate, tmp_path):
     feedback = qs.Feedback(neutralization=qs.GainPhaseError(gain_db=1, phase_deg=5))
     scene = rig(references=qs.MicrophoneArray([(-2.7, 0.1, 0)], snr_db=50), feedback=feedback)

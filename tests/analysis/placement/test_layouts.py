@@ -114,6 +114,7 @@ def test_a_loudspeaker_on_the_nominal_source_is_not_trusted():
     assert level(jittered(robust, 0.2), BAND, trials=12) < level(jittered(exact, 0.2), BAND, trials=12) - 1
 
 
+@pytest.mark.slow
 def test_good_microphones_are_preferred_to_poor_ones_beside_them():
     poor = SPHERE.moved((0, 0, 0.002)).replace(tolerance=qs.Tolerance(gain_db=6, phase_deg=40))
     found = quick(small_scene(), microphone_candidates=poor + SPHERE).microphones
@@ -139,6 +140,7 @@ def test_a_higher_price_buys_less_effort():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_every_limit_holds(seed):
     generator, scene = np.random.default_rng(seed), small_scene(40)
     wall = qs.Ball(0.5, center=rigs.directions(generator, 1)[0] * 0.7)

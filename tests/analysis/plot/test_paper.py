@@ -103,6 +103,7 @@ def test_every_plot_is_tried():
 
 
 @pytest.mark.parametrize("name", DRAWINGS)
+@pytest.mark.slow
 def test_a_plot_takes_the_users_style_and_names_and_fits_a_column(name, tones, road):
     with plt.rc_context(OWN_STYLE):
         settings = dict(plt.rcParams)
@@ -207,6 +208,7 @@ def test_wrong_display_names_are_refused_before_drawing(tones, labels, error, me
     assert plt.get_fignums() == []
 
 
+@pytest.mark.slow
 def test_four_zones_make_four_panels_with_one_legend(road):
     first = plot.over_time(road, variable="zone_reduction", labels={"driver": "$Z_1$"})
     panels = first.figure.axes

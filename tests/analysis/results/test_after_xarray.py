@@ -81,6 +81,7 @@ def test_each_part_keeps_its_scene_its_bound_and_its_end(parts, tmp_path, option
     assert legend[3:] == ["bound for a, b"] + ["bound for c"] * (not options)
 
 
+@pytest.mark.slow
 def test_another_process_has_the_parts_that_save_wrote_and_says_when_it_has_not(parts, tmp_path):
     joined = concat(parts, "method")
     save(joined, tmp_path / "saved.nc")
@@ -157,7 +158,7 @@ def starts(parts):
     ]
 
 
-@pytest.mark.parametrize("seed", range(27))
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 5)) for seed in range(27)])
 def test_after_any_chain_every_reader_is_right_or_says_what_is_missing(starts, tmp_path, seed):
     generator, results, chain = np.random.default_rng(seed), starts[seed % len(starts)], []
     for _ in range(generator.integers(1, 4)):

@@ -193,6 +193,7 @@ def test_the_field_of_a_broadband_result_gives_a_tones_reduction():
 
 
 @pytest.mark.parametrize("run", [tonal, broadband])
+@pytest.mark.slow
 def test_a_real_rig_is_saved_rerun_and_reported(run, tmp_path):
     results = run(real_rig(qs.NoiseSource(SOURCE, level_db=80)), TOTAL)
     save(results, tmp_path / "rig.nc")

@@ -30,6 +30,7 @@ def build(count=4):
 @pytest.mark.parametrize(
     ("name", "values"), [("count", [3, 5]), ("taps", [8, 16]), ("duration", [0.5, 1]), ("sample_rate", [1600, 2000])]
 )
+@pytest.mark.slow
 def test_each_point_is_an_evaluation_for_every_reader(name, values, tmp_path):
     fixed = {key: value for key, value in SETTINGS.items() if key != name}
     results = sweep_broadband(build, {name: values}, **fixed)
