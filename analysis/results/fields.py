@@ -144,6 +144,7 @@ def quiet_zone_size(
             # A sphere of radius R has R^power along every ray.
             extents = _quiet_extents(group, np.array(center), rays, threshold, power)
             found = 2 * extents.mean(axis=1) ** (1 / power)
+            found[[np.isnan(each).all() for each in group.filters]] = np.nan  # as of an algorithm with its own `play`
             values = sizes.setdefault(name, np.full(runs.shape, np.nan))
             values[tuple(np.transpose(group.places))] = found
     attributes = {"units": "m", "long_name": f"size of the {reduction_db:g} dB quiet zone"}

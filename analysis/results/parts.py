@@ -84,6 +84,8 @@ def select(results: xr.Dataset, name: str, value: Any) -> xr.Dataset:
     labels = results[name].values.tolist()
     if value is None and len(labels) == 1:
         value = labels[0]
+    if value is None:
+        raise ValueError(f"{name} is not given, but the results have several; give one of {checks.brief(labels)}")
     if value not in labels:
         raise ValueError(f"{name} is {value!r}; give one of {checks.brief(labels)}")
     if labels.count(value) > 1:
