@@ -6,11 +6,13 @@ from collections.abc import Mapping
 import xarray as xr
 
 from ...control import Controller, FxLMSControl, FxRLSControl
+from ...control.methods.embedded import ProcessorControl
 from ...scene import ExactPath, GainPhaseError, Scene
 from ...scene.base.hooks import is_overridden
 from .remedies import LOUDER_DB, Adviser, Run
 
 _APART_DB = 1.0  # by which the microphones must end quieter than the region for their places to be blamed
+_DESIGN_AGAIN = "design it again, from a run in this scene and with these settings"
 
 
 class BroadbandAdviser(Adviser):
@@ -32,6 +34,8 @@ class BroadbandAdviser(Adviser):
         return self._highest_frequency
 
     def for_divergence(self, run: Run) -> list[str]:
+        if isinstance(self.controllers[run.label], ProcessorControl):
+            return [_DESIGN_AGAIN]
         feedback = self.scene.feedback
         if feedback is not None and feedback.neutralization is None:
             return ["neutralise the feedback with Feedback(neutralization=...)"]
@@ -50,6 +54,8 @@ class BroadbandAdviser(Adviser):
 
     def for_louder(self, run: Run) -> list[str]:
         controller = self.controllers[run.label]
+        if isinstance(controller, ProcessorControl):
+            return [_DESIGN_AGAIN]
         level = run.of(self.results["noise_reduction"])
         if controller.path_modelling is not None:
             return ["lower the level_db of path_modelling, or run for longer than its noise plays"]

@@ -19,14 +19,18 @@ The gradient of the method's cost with respect to u is, D samples late,
 It is filtered once for each loudspeaker, whatever the number of references. With ν_D the last I vectors ν as they were
 D samples ago, and u_D the u of that time,
 
-    V ← V - μ s (g + V ν_D - (1 - ρ) u_D) ν_Dᵀ / (ε + ‖ν_D‖² + γ max(‖g‖², mean ‖g‖²))
+    V ← V - μ s (g + c + ρ u_D) ν_Dᵀ / N        c = V ν_D - u_D
 
-- V ν_D - u_D is what g would have gained had the present V been playing, since Hᴴ A_yy H ≈ I. It takes the delay out
-  of the loop [2]. So the step need not shrink with D, even when a tone appears that Φ was not designed for.
+    N ← max((ε + ‖ν_D‖² + γ ‖g‖²) (1 + mean ‖c‖² / mean ‖g‖²), λ N)
+
+- c is what g would have gained had the present V been playing, since Hᴴ A_yy H ≈ I. It takes the delay out of the
+  loop [2]. So the step need not shrink with D.
 - ρ is the leakage. One tap of V also decays in each sample, at the same mean rate, for what the references leave
   unexcited.
-- The term in γ shrinks the step while other sound reaches the microphones, as in the sum method of [3]. The maximum
-  makes it do so from the first sample of a bang.
+- The term in γ shrinks the step while other sound reaches the microphones, as in the sum method of [3].
+- With a few tones, V can change much within D samples. In modes that the microphones hardly hear, c could then feed on
+  itself. So the step shrinks as c outgrows g.
+- N follows the peaks, and falls slowly, so that the step does not swing with each period.
 - s = max(0, 1 - mean ‖y_unlimited - y‖² / (`most_excess` · mean ‖y_unlimited‖²)) stops the adaptation while the limits
   cut much off, so that V does not wind up. It is 0 too until Γ holds nothing of a fade or of a gap in the errors.
 
@@ -93,6 +97,8 @@ class EmbeddedAlgorithm:
         self._references = DelayLine(self._filter.taps + design.lengths["whitening"], design.filter.shape[1])
         self._drives = DelayLine(design.feedback_delay + design.lengths["feedback"], design.loudspeakers)
         self._errors = np.zeros(design.microphones)
+        self._offsets = np.zeros(design.microphones)
+        self._offset_samples = 0
         self._has_errors = False  # for the last output
         self._supervisor = Supervisor(parameters)
         self._adaptation = _Adaptation(design, parameters) if design.adapts else None
@@ -105,7 +111,9 @@ class EmbeddedAlgorithm:
 
     def output(self, sensors: Array) -> Array:
         """The driving signals, which reach the loudspeakers after the latency."""
-        self._references.push(self._neutralized(self._finite(sensors)))
+        sensors = self._finite(sensors)
+        self._supervisor.note_sensors(sensors)
+        self._references.push(self._neutralized(sensors))
         self._has_errors = False
         is_running = self.status == Status.RUNNING
         self._faded_samples = min(self._faded_samples + 1, self._parameters.fade_samples) if is_running else 0
@@ -122,10 +130,9 @@ class EmbeddedAlgorithm:
 
     def monitor(self, errors: Array) -> None:
         """Take the error signals, for the supervisor and any internal model."""
-        self._errors = self._finite(errors)
+        self._errors = self._without_offsets(self._finite(errors))
         self._has_errors = True
-        drives = self._drives.window(1)
-        must_restart = self._supervisor.observe(float(self._errors @ self._errors), float(drives @ drives))
+        must_restart = self._supervisor.observe(self._errors, self._drives.window(1))
         if must_restart and self._adaptation is not None:
             self._adaptation.restart()
 
@@ -143,6 +150,12 @@ class EmbeddedAlgorithm:
             return values
         self._supervisor.status = Status.NOT_FINITE
         return np.zeros(len(values))
+
+    def _without_offsets(self, errors: Array) -> Array:
+        # At first the offsets are the plain mean of all samples, so that a large one is gone at once.
+        self._offset_samples = min(self._offset_samples + 1, self._parameters.offset_samples)
+        self._offsets += (errors - self._offsets) / self._offset_samples
+        return errors - self._offsets
 
     def _neutralized(self, sensors: Array) -> Array:
         references = sensors
@@ -180,7 +193,9 @@ class _Adaptation:
         self._whitened = DelayLine(self._delay + self._adaptive.taps, references)
         self._corrections = DelayLine(design.correction_history, loudspeakers)
         self._errors_and_drives = DelayLine(self._gradient.taps, design.gradient.shape[1])
+        self._normalizer = 0.0  # N
         self._gradient_power = 0.0
+        self._compensation_power = 0.0
         self._wanted_power = 0.0
         self._excess_power = 0.0
         self._leaking_tap = 0
@@ -211,19 +226,25 @@ class _Adaptation:
         self._awaits_errors = False
         self._errors_and_drives.push(np.concatenate([errors, drives]))
         gradient = self._gradient(self._errors_and_drives)
-        gradient_power = float(gradient @ gradient)
-        self._gradient_power += parameters.smoothing * (gradient_power - self._gradient_power)
 
         whitened = self._whitened.window(adaptive.taps, self._delay)
         played = self._corrections.window(1, self._delay)
-        compensated = gradient + adaptive.rows @ whitened - (1 - parameters.leakage) * played
-        interference = parameters.gradient_weight * max(gradient_power, self._gradient_power)
-        energy = parameters.least_energy + whitened @ whitened + interference
-        adaptive.rows -= np.outer(parameters.step_size * self._step_share() / energy * compensated, whitened)
+        compensation = adaptive.rows @ whitened - played  # c
+        self._normalize(float(whitened @ whitened), float(gradient @ gradient), float(compensation @ compensation))
+        step = parameters.step_size * self._step_share() / self._normalizer
+        adaptive.rows -= np.outer(step * (gradient + compensation + parameters.leakage * played), whitened)
 
         by_tap = adaptive.rows.reshape(len(drives), adaptive.taps, -1)
         by_tap[:, self._leaking_tap] *= parameters.retention
         self._leaking_tap = (self._leaking_tap + 1) % adaptive.taps
+
+    def _normalize(self, reference_energy: float, gradient_power: float, compensation_power: float) -> None:
+        parameters = self._parameters
+        self._gradient_power += parameters.smoothing * (gradient_power - self._gradient_power)
+        self._compensation_power += parameters.smoothing * (compensation_power - self._compensation_power)
+        energy = parameters.least_energy + reference_energy + parameters.gradient_weight * gradient_power
+        ratio = min(self._compensation_power / (self._gradient_power + TINY), parameters.most_compensation)
+        self._normalizer = max(energy * (1 + ratio), (1 - parameters.smoothing) * self._normalizer)
 
     def _step_share(self) -> float:
         """s."""

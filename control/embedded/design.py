@@ -15,8 +15,8 @@ LARGEST = 1e15  # larger values count as not finite, so that no square overflows
 _FILTERS = ("filter", "feedback", "whitening", "equalizer", "gradient")
 _WORD = 4  # bytes
 # The single numbers in the structs of `c/quietzone.h`.
-_SCALARS = 12
-_ADAPTATION_SCALARS = 10
+_SCALARS = 15
+_ADAPTATION_SCALARS = 12
 
 
 @immutable
@@ -31,8 +31,10 @@ class EmbeddedDesign(Value):
         The designed control filter W₀.
     reference_rms, error_rms, drive_rms
         Of each channel in the simulation: the references, the error signals with control off, and the driving signals.
-    error_ceiling
-        The summed power of the error signals above which the controller mutes.
+    error_ceiling, residual_power
+        The summed power of the error signals above which the controller mutes, and that which the designed filter
+    leaves. sensor_power
+        The summed power of the sensors, as the supervisor measures it, below which that ceiling falls.
     peak_limits
         The driving signal at which each loudspeaker clips, if they have limits.
     feedback
@@ -48,8 +50,9 @@ class EmbeddedDesign(Value):
     whitened_power, gradient_power
         Summed over the channels: of the whitened references, and of the gradient with control off.
     reductions
-        The noise reduction in dB, under the run's weighting, of the "simulated" filter, of the "designed" one, and of
-        the best that the "adaptive" one could be alone.
+        The noise reduction in dB, under the run's weighting, of the "simulated" filter and of the "designed" one. With
+        adaptation, "adapted" estimates where that comes to rest from the designed filter, and "from_zeros" is the best
+        that the adaptive filter could do alone, as after a change of all the noise.
     """
 
     sample_rate: float
@@ -59,6 +62,8 @@ class EmbeddedDesign(Value):
     error_rms: tuple[float, ...]
     drive_rms: tuple[float, ...]
     error_ceiling: float
+    residual_power: float
+    sensor_power: float
     peak_limits: tuple[float, ...] | None = None
     feedback: Array | None = None
     internal_model: int | None = None
@@ -77,7 +82,14 @@ class EmbeddedDesign(Value):
         self._store(sample_rate=checks.number("sample_rate", self.sample_rate, above=0))
         for name in ("latency_samples", "adaptive_taps", "gradient_delay"):
             self._store(**{name: checks.whole_number(name, getattr(self, name), at_least=0, at_most=2**20)})
-        for name in ("error_ceiling", "least_leakage", "whitened_power", "gradient_power"):
+        for name in (
+            "error_ceiling",
+            "residual_power",
+            "sensor_power",
+            "least_leakage",
+            "whitened_power",
+            "gradient_power",
+        ):
             self._store(**{name: checks.number(name, getattr(self, name), at_least=0, below=LARGEST**2)})
         for name in ("reference_rms", "error_rms", "drive_rms", "peak_limits"):
             if getattr(self, name) is not None:
@@ -172,7 +184,7 @@ class EmbeddedDesign(Value):
         delayed = references * (taps["filter"] + taps["whitening"]) + loudspeakers * (
             self.feedback_delay + taps["feedback"]
         )
-        scalars = self.microphones + _SCALARS
+        scalars = 2 * self.microphones + _SCALARS
         if self.adapts:
             delayed += references * (self.gradient_delay + self.adaptive_taps) + loudspeakers * self.correction_history
             delayed += (self.microphones + loudspeakers) * taps["gradient"]

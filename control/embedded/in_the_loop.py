@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from ...scene.base.checks import Array
+from ...scene.base.notices import warn
 from ..broadband.broadband_filter import BroadbandFilter
 from ..knowledge.broadband import BroadbandKnowledge
 from .algorithm import DelayLine, Fir
@@ -87,8 +88,10 @@ def sensor_channels(knowledge: BroadbandKnowledge) -> list[int]:
     return channels
 
 
-def refuse_other_rig(knowledge: BroadbandKnowledge, name: str, counts: tuple[int, int, int], rate: float) -> None:
-    """`counts` are those of a controller's sensors, loudspeakers and microphones."""
+def check_rig(
+    knowledge: BroadbandKnowledge, name: str, counts: tuple[int, int, int], rate: float, latency: int
+) -> None:
+    """`counts` are those of a controller's sensors, loudspeakers and microphones. Another latency may be meant."""
     present = len(sensor_channels(knowledge)), len(knowledge.loudspeakers), len(knowledge.microphones)
     for kind, own, found in zip(("references", "loudspeakers", "microphones"), counts, present, strict=True):
         if own != found:
@@ -97,4 +100,10 @@ def refuse_other_rig(knowledge: BroadbandKnowledge, name: str, counts: tuple[int
         raise ValueError(
             f"{name} runs at {rate:g} Hz, but the run controls at {knowledge.sample_rate:g} Hz; "
             "give the sample_rate and the control_rate of the run that it was designed from"
+        )
+    if latency != knowledge.latency_samples:
+        warn(
+            f"{name} was designed for a latency of {latency} samples, but the run has {knowledge.latency_samples}; "
+            "give the latency and the converter_delay of the run that it was designed from",
+            UserWarning,
         )

@@ -20,9 +20,10 @@ eigenvalue of Hᴴ A_yy H to `largest_gain`. The response from u to the gradient
 
     K = (Γ_e Ĝ_Δ + Γ_y) H
 
-Adaptation is stable if K + ρI has a positive definite Hermitian part. The fit leaves ripples, which make that negative
-for the weak modes of the loudspeakers. Λ(ω) is the least effort penalty that lifts them again, and acts only on those
-modes and frequencies. It is the Lagrange multiplier of that constraint, found by accelerated projected ascent [2]:
+Slow adaptation is stable if K + ρI has a positive definite Hermitian part. The fit leaves ripples, which make that
+negative for the weak modes of the loudspeakers. Λ(ω) is the least effort penalty that lifts them again, and acts only
+on those modes and frequencies. It is the Lagrange multiplier of that constraint, found by accelerated projected
+ascent [2]:
 
     Λ ← the positive part of Λ - (K + Kᴴ) / 2
 
@@ -81,7 +82,7 @@ TUNING = Tuning()
 
 _LENGTH_RATIO = 2**0.25  # between the lengths of Γ that are tried
 _SHORTEST = 16  # taps of Γ
-_LONGEST = 4096  # that are tried; set by hand, to bound the work
+MOST_GRADIENT_TAPS = 4096  # set by hand, to bound the work
 
 
 class OperatingPoint(NamedTuple):
@@ -96,6 +97,7 @@ class GradientFilters(NamedTuple):
     taps: Array  # [Γ_e, Γ_y], (L, M + L, tap)
     delay: int  # D
     least_leakage: float
+    bias: float  # the share of the noise that the errors of Γ add, once the adaptation has come to rest
 
 
 def whitening_filter(references: Array, floor: float, taps: int) -> Array:
@@ -137,7 +139,9 @@ def gradient_filters(
     least = np.linalg.eigvalsh(_hermitian_part(gradient.response(from_errors, from_drives))).min()
     filters = np.fft.irfft(np.concatenate([from_errors, from_drives], axis=2), axis=0)[fit.lags]
     leakage = TUNING.leakage_margin * max(-float(least), 0)
-    return GradientFilters(np.moveaxis(filters, 0, -1), -int(fit.lags[0]), leakage)
+    return GradientFilters(
+        np.moveaxis(filters, 0, -1), -int(fit.lags[0]), leakage, gradient.bias(from_errors, from_drives)
+    )
 
 
 class _Fit:
@@ -185,7 +189,7 @@ class _Gradient:
         return _Fit(candidates[start : start + taps], self._weights)
 
     def shortest_fit(self) -> _Fit:
-        longest = min(self._size, _LONGEST)
+        longest = min(self._size, MOST_GRADIENT_TAPS)
         fit = self.fit_with(_SHORTEST)
         while len(fit.lags) < longest and not self._is_close(*self._unloaded(fit)):
             fit = self.fit_with(min(math.ceil(_LENGTH_RATIO * len(fit.lags)), longest))
@@ -195,10 +199,14 @@ class _Gradient:
         """Whether K is nearly as it should be, and the gradient at the designed filter too."""
         ideal = self._secondary @ self._equalizer
         response_error = np.linalg.norm(self.response(from_errors, from_drives) - ideal) / np.linalg.norm(ideal)
-        operation = self._operation
-        bias = _power(np.concatenate([from_errors, from_drives], axis=2) - self._uncut, operation.errors_and_drives)
-        left = max(operation.residual, TUNING.least_residual) * _power(self._cross, operation.disturbance)
-        return bool(response_error <= TUNING.response_error and bias <= TUNING.bias * left)
+        most_bias = TUNING.bias * max(self._operation.residual, TUNING.least_residual)
+        return bool(response_error <= TUNING.response_error and self.bias(from_errors, from_drives) <= most_bias)
+
+    def bias(self, from_errors: Array, from_drives: Array) -> float:
+        """The power of the gradient's error at the designed filter, over that of the gradient with control off."""
+        errors = np.concatenate([from_errors, from_drives], axis=2) - self._uncut
+        uncontrolled = _power(self._cross, self._operation.disturbance)
+        return _power(errors, self._operation.errors_and_drives) / (uncontrolled + TINY)
 
     def response(self, from_errors: Array, from_drives: Array) -> Array:
         """K."""

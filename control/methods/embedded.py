@@ -14,7 +14,7 @@ from ..controller import Controller
 from ..embedded.algorithm import EmbeddedAlgorithm
 from ..embedded.compiled import CompiledProcessor, Sources
 from ..embedded.design import EmbeddedDesign
-from ..embedded.in_the_loop import ProcessorInTheLoop, refuse_other_rig
+from ..embedded.in_the_loop import ProcessorInTheLoop, check_rig
 from ..embedded.parameters import Parameters, parameters_of
 from ..interpolation.weights import ScaledEpsilon
 from ..knowledge.broadband import BroadbandKnowledge
@@ -61,8 +61,7 @@ class EmbeddedControl(ProcessorControl):
     design
         Its filters, as an `EmbeddedDesign`.
     step_size
-        μ. A larger one follows a change sooner, and rests about 10 log₁₀(1 + μ/2) dB higher. From about 1 on, the
-        adaptation may be unstable.
+        μ, between 0 and 2. A larger one follows a change sooner, and is more disturbed by other sound.
     leakage
         ρ, from 0 to 1. It pulls towards the designed filter, and leaves about that share of a change uncorrected.
     adapts
@@ -97,7 +96,7 @@ class EmbeddedControl(ProcessorControl):
     def prepare_broadband(self, knowledge: BroadbandKnowledge) -> BroadbandFilter:
         design = self.design
         counts = design.sensors, design.loudspeakers, design.microphones
-        refuse_other_rig(knowledge, type(self).__name__, counts, design.sample_rate)
+        check_rig(knowledge, type(self).__name__, counts, design.sample_rate, design.latency_samples)
         algorithm = EmbeddedAlgorithm(design, self._parameters(), self.power_limit)
         work = design.budget["multiply_accumulates" if self.adapts else "output_multiply_accumulates"]
         return ProcessorInTheLoop(knowledge, algorithm, adapts=self.adapts, multiply_accumulates=work)
@@ -161,5 +160,5 @@ class CompiledControl(ProcessorControl):
         processor = CompiledProcessor(sources)
         sizes = processor.sizes
         counts = sizes.sensors, sizes.loudspeakers, sizes.microphones
-        refuse_other_rig(knowledge, f"the code in {self.folder}", counts, sizes.sample_rate)
+        check_rig(knowledge, f"the code in {self.folder}", counts, sizes.sample_rate, sizes.latency_samples)
         return ProcessorInTheLoop(knowledge, processor, adapts=self.adapts)

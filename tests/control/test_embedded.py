@@ -9,7 +9,7 @@ from sounds import curve, run
 
 from quietzone import control as qc
 from quietzone import scene as qs
-from quietzone.analysis import embedded_controller, export_c, load, rerun, save, summary
+from quietzone.analysis import embedded_controller, export_c, load, quiet_zone_size, rerun, save, summary
 from quietzone.control.embedded.algorithm import EmbeddedAlgorithm
 
 SETTINGS = {"duration": 4, "taps": 48, "latency": 0.001, "bound": False}
@@ -127,8 +127,8 @@ def test_it_minimises_the_weighted_level():
         designed = embedded_controller(run(scene, {"mpc": qc.MultipointControl()}, weighting=weighting, **settings))
         adapted = run(scene, {"zeros": from_zeros(designed)}, weighting="A", **settings | {"max_rise_db": None})
         levels[weighting] = adapted.weighted_reduction.item()
-    assert levels["A"] < -8
-    assert levels["Z"] > 0
+    assert levels["A"] < designed.design.reductions["simulated"] + 1 < -3
+    assert levels["Z"] > 2
 
 
 def test_loud_rumble_does_not_draw_a_weighted_filter_off_its_optimum():
@@ -167,7 +167,7 @@ def test_a_leak_pulls_towards_the_designed_filter(results):
 
 def test_the_cut_of_the_gradient_needs_hardly_any_leakage(results):
     assert embedded_controller(results).design.least_leakage < 0.005
-    assert embedded_controller(results, gradient_taps=24).design.lengths["gradient"] == 24
+    assert embedded_controller(results, gradient_taps=64).design.lengths["gradient"] == 64
 
 
 @needs_compiler
@@ -189,13 +189,13 @@ def test_an_input_that_is_not_finite_mutes_until_the_next_start(board, value, si
 
 @needs_compiler
 def test_a_reversed_loudspeaker_cable_mutes_it_as_in_python(results, board):
-    noise = PLANT.noise(5)
+    noise = PLANT.noise(7)
     disturbance = through(PLANT.primary, noise)
     played = PLANT.run(board, noise, gain=-1)
     starts = np.flatnonzero(np.diff(played.statuses)) + 1
     assert list(played.statuses[starts]) == [PAUSED, RUNNING, PAUSED, RUNNING, PAUSED, ERROR_GREW]
     assert not played.drives[played.statuses != RUNNING].any()
-    assert max(map(level, np.split(played.errors, 50), np.split(disturbance, 50))) < 12
+    assert max(map(level, np.split(played.errors, 70), np.split(disturbance, 70))) < 12
     expected, statuses = twin(embedded_controller(results), noise, disturbance, -PLANT.secondary)
     assert np.array_equal(played.statuses, statuses)
     assert error_db(played.drives, expected) < -80
@@ -213,11 +213,74 @@ def test_a_designed_filter_that_does_harm_is_dropped_only_if_it_can_adapt(result
     assert board.run(-noise, disturbance, PLANT.secondary, mode="monitor").statuses[-1] == ERROR_GREW
 
 
+@needs_compiler
+@pytest.mark.parametrize(("loudness", "offset"), [(0.1, 0), (1, 1)], ids=["in quiet noise", "with an offset"])
+def test_a_fixed_filter_of_the_wrong_sign_mutes(board, loudness, offset):
+    played = PLANT.run(board, loudness * PLANT.noise(10), gain=-1, added=offset, mode="monitor")
+    assert played.statuses[-1] == ERROR_GREW
+
+
+@needs_compiler
+def test_it_does_not_wind_up_while_the_amplifier_is_off(board):
+    noise = PLANT.noise(30)
+    designed = PLANT.run(board, noise[:4000]).drives[1000:].std()
+    played = PLANT.run(board, noise, gain=0)
+    assert max(each.std() for each in np.split(played.drives, 120)) < 12 * designed
+    assert played.statuses[-1] == ERROR_GREW
+
+
+@needs_compiler
+def test_noise_that_is_far_louder_or_quieter_causes_no_pause(board):
+    noise = PLANT.noise(12) * np.repeat([0.03, 1, 0, 1, 2, 4, 8, 16, 1, 0.1, 0.01, 1], 2000)[:, None]
+    assert not PLANT.run(board, noise).statuses.any()
+
+
+@needs_compiler
+def test_bursts_of_other_sound_do_not_mute_it_for_good(board):
+    noise = PLANT.noise(20)
+    is_on = (np.arange(len(noise)) % 2000 < 600)[:, None]
+    played = PLANT.run(board, noise, added=3 * is_on * through(PLANT.primary, PLANT.noise(20, seed=1)))
+    assert not played.statuses[20_000:].any()
+
+
+@needs_compiler
+@pytest.mark.parametrize("fundamental", [40, 50])
+def test_a_design_for_tones_stays_stable_at_another_speed(tmp_path, fundamental):
+    scene = SCENE.replace(
+        microphones=qs.MicrophoneArray.sphere(4, 0.12), loudspeakers=qs.LoudspeakerArray.square_ring(4, 1.5)
+    )
+    export_c(
+        run(scene, {"mpc": qc.MultipointControl()}, signal=qs.Tones([100, 200]), **SETTINGS), tmp_path, step_size=1
+    )
+    phases = 2 * np.pi * fundamental * np.arange(120_000)[:, None] / 2000
+    hiss = 2e-4 * np.random.default_rng(0).normal(size=(len(phases), 4))
+    played = Plant(scene).run(Board(tmp_path), np.cos(phases) + np.cos(2 * phases), added=hiss)
+    assert not played.statuses.any()
+    assert played.drives[-8000:].std() < 1.5 * played.drives[8000:16_000].std()
+
+
+def test_a_gradient_that_is_too_short_states_what_it_costs(results):
+    with pytest.warns(match=r"with 12 gradient_taps, adapting costs 'total' about \d+ dB"):
+        controller = embedded_controller(results, gradient_taps=12)
+    reached = final(run(SCENE, {"short": controller}, **SETTINGS)).item()
+    assert reached == pytest.approx(controller.design.reductions["adapted"], abs=2)
+
+
+def test_another_latency_is_named_and_a_run_without_a_filter_has_no_quiet_zone(results):
+    with pytest.warns() as told:
+        late = run(
+            SCENE, {"fixed": embedded_controller(results, adapts=False)}, **SETTINGS | {"latency": 0.002, "duration": 1}
+        )
+    assert "designed for a latency of 2 samples, but the run has 4" in str(told[0].message)
+    assert "design it again" in str(told[-1].message)
+    assert quiet_zone_size(late, frequency=200).isnull().all()
+
+
 def test_a_run_in_which_it_mutes_counts_as_diverged(results):
     controller = embedded_controller(results, adapts=False)
     reversed_ = controller.replace(design=controller.design.replace(filter=-controller.design.filter))
     with pytest.warns(match="diverged"):
-        assert run(SCENE, {"reversed": reversed_}, **SETTINGS).diverged.item()
+        assert run(SCENE, {"reversed": reversed_}, **SETTINGS | {"duration": 6}).diverged.item()
 
 
 @needs_compiler
@@ -268,7 +331,7 @@ def test_fading_signals_leave_no_denormal_number(board):
         played = Plant(moved(SCENE, (0, 0.3, 0))).run(board, part)
         state = abs(board.state.view(np.float32))
         counters = (state > 0) & (state < tiny)  # the struct's integers look denormal
-        assert np.count_nonzero(counters) <= 12
+        assert np.count_nonzero(counters) <= 14
         assert board.state.view(np.int32)[counters].max() <= 120_000
         assert not ((played.drives != 0) & (abs(played.drives) < tiny)).any()
 
@@ -308,6 +371,11 @@ def test_it_holds_the_internal_model_itself(tmp_path, latency):
     c, python = run(scene, methods, **settings).microphone_reduction.values[..., 0]
     assert c == pytest.approx(python, abs=0.01)
     assert c[-2:].mean() < expected + 2
+    board.start()
+    offset = board.run(disturbance[:, :0], disturbance + 1, plant.secondary, mode="monitor")
+    assert error_db(offset.drives[4000:], played.drives[4000:]) < -40
+    dead_microphone = board.run(disturbance[:, :0], 0 * disturbance, 0 * plant.secondary, mode="monitor")
+    assert np.count_nonzero(abs(dead_microphone.drives).max(axis=1) > 5 * played.drives.std()) < 200
     board.start()
     assert not board.run(disturbance[:, :0], disturbance, plant.secondary, mode="output").drives.any()
 

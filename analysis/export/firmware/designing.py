@@ -15,7 +15,8 @@ virtual microphones, the fitted one was no better while the source stood still, 
 import dataclasses
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ from ....control.broadband.disturbance_spectra import Spectra
 from ....control.broadband.least_squares import LeastSquaresFilter
 from ....control.contract import changed
 from ....control.embedded import parameters, preconditioning
+from ....control.embedded.in_the_loop import sensor_channels
+from ....control.embedded.supervisor import followed
 from ....control.interpolation.weights import Weights
 from ....control.knowledge.broadband import BroadbandKnowledge
 from ....control.methods.embedded import CompiledControl
@@ -43,13 +46,13 @@ from ...running.reruns import Data
 from ..filters import final_filters
 from .final_run import FinalRun
 
-_MOST_TAPS = 16_384  # of any filter; set by hand, to bound the work
 _LEAST_GRADIENT_TAPS = 4
 _NOTABLE_LOSS = 1.0  # dB; about the least change of level that is heard
 _REFERENCE_FLOOR = 1e-6  # of each reference's power; set by hand: -60 dB, the deepest that the algorithms go
 _HOPS_PER_FRAME = 3  # the least number for which squared Hann windows sum to a constant
 # The error ceiling over the highest mean that the designed filter leaves. Set by hand, for noise that swells and fades.
 _PEAK_MARGIN = 1.5
+_QUIET_QUANTILE = 0.1  # set by hand: in noise like the run's, the ceiling then hardly ever falls
 
 
 def embedded_controller(
@@ -107,9 +110,7 @@ def controller_of(
     checks.instance("adapts", adapts, bool, "True or False")
     settings: dict[str, Any] = {"step_size": step_size, "leakage": leakage}
     settings = {name: value for name, value in settings.items() if value is not None}
-    given = {
-        name: checks.whole_number(name, each, at_most=_MOST_TAPS) for name, each in lengths.items() if each is not None
-    }
+    given = {name: each for name, each in lengths.items() if each is not None}
     if not adapts and (unused := sorted({*settings, *given} - {"taps"})):
         raise ValueError(f"{unused[0]} is for adaptation, but adapts is False; leave one of them out")
     controller = run.controller
@@ -158,10 +159,13 @@ class _Designer:
         self._run = run
         self._simulated = final_filters(run.stored)
         most = self._simulated.shape[-1]
-        self._taps = checks.whole_number("taps", taps or most, at_most=most)
-        self._adaptive_taps = checks.whole_number("adaptive_taps", adaptive_taps or self._taps, at_most=most)
+        self._taps = most if taps is None else checks.whole_number("taps", taps, at_most=most)
+        self._adaptive_taps = self._taps
+        if adaptive_taps is not None:
+            self._adaptive_taps = checks.whole_number("adaptive_taps", adaptive_taps, at_most=most)
         if gradient_taps is not None:
-            checks.whole_number("gradient_taps", gradient_taps, at_least=_LEAST_GRADIENT_TAPS)
+            limits = {"at_least": _LEAST_GRADIENT_TAPS, "at_most": preconditioning.MOST_GRADIENT_TAPS}
+            gradient_taps = checks.whole_number("gradient_taps", gradient_taps, **limits)
         self._gradient_taps = gradient_taps
 
     def design(self, *, adapts: bool) -> EmbeddedDesign:
@@ -175,7 +179,9 @@ class _Designer:
         residual = disturbance + convolved(np.pad(run.secondary_path, [(0, 0), (0, 0), (latency, 0)]), drives)
         adaptation: dict[str, Any] = {}
         if adapts:
-            adaptation, reductions["adaptive"] = self._adaptation(np.hstack([residual, drives]))
+            adaptation, bias, from_zeros = self._adaptation(np.hstack([residual, drives]))
+            adapted = 10 * math.log10(10 ** (reductions["designed"] / 10) + bias)
+            reductions |= {"adapted": adapted, "from_zeros": from_zeros}
         self._warn(reductions, adapts)
         return EmbeddedDesign(
             sample_rate=knowledge.sample_rate,
@@ -185,6 +191,8 @@ class _Designer:
             error_rms=_rms(disturbance),
             drive_rms=_rms(drives),
             error_ceiling=_error_ceiling(disturbance, residual, knowledge.sample_rate),
+            residual_power=_power(residual),
+            sensor_power=_sensor_power(references[:, sensor_channels(knowledge)], knowledge.sample_rate),
             peak_limits=None if knowledge.peak_limits is None else tuple(knowledge.peak_limits),
             feedback=_feedback_filter(knowledge),
             internal_model=None if knowledge.internal_model is None else knowledge.internal_model.start,
@@ -228,8 +236,8 @@ class _Designer:
             raise ValueError(f"with {self._taps} taps, {self._run.label!r} would howl; run it again with that many")
         return shortened
 
-    def _adaptation(self, errors_and_drives: Array) -> tuple[dict[str, Any], float]:
-        """The design's fields for adaptation, and the reduction that it could reach alone."""
+    def _adaptation(self, errors_and_drives: Array) -> tuple[dict[str, Any], float, float]:
+        """The design's fields for adaptation, the bias of its gradient, and the reduction that it could reach alone."""
         knowledge = self._run.knowledge
         references, disturbance = self._run.uncontrolled
         cost, _ = self._cost
@@ -251,7 +259,7 @@ class _Designer:
             "whitened_power": _power(convolved(whitening, references)),
             "gradient_power": _power(convolved(from_errors, disturbance)),
         }
-        return fields, reduction
+        return fields, gradient.bias, reduction
 
     def _whitening(self, equalizer: Array, least_leakage: float) -> tuple[Array, float]:
         """The strongest Φ that costs little of the reduction, and that reduction.
@@ -302,6 +310,11 @@ class _Designer:
         label = self._run.label
         if (loss := reductions["designed"] - reductions["simulated"]) > _NOTABLE_LOSS:
             warn(f"with {self._taps} taps, {label!r} loses {loss:.1f} dB of the run's reduction", UserWarning)
+        if self._gradient_taps and (loss := reductions["adapted"] - reductions["designed"]) > _NOTABLE_LOSS:
+            warn(
+                f"with {self._gradient_taps} gradient_taps, adapting costs {label!r} about {loss:.0f} dB; give more",
+                UserWarning,
+            )
         if self._run.controller.path_modelling is not None and (
             adapts or self._run.knowledge.feedback_path is not None
         ):
@@ -343,6 +356,14 @@ def _error_ceiling(disturbance: Array, residual: Array, sample_rate: float) -> f
     weight = 1 / max(parameters.TUNING.averaging * sample_rate, 1)
     means = lfilter([weight], [1, weight - 1], np.sum(residual**2, axis=1))
     return max(parameters.TUNING.ceiling_margin * _power(disturbance), _PEAK_MARGIN * float(means.max()))
+
+
+def _sensor_power(sensors: Array, sample_rate: float) -> float:
+    """What the supervisor's mean of their power nearly always exceeds."""
+    tuning = parameters.TUNING
+    rising, falling = (1 / math.ceil(each * sample_rate) for each in (tuning.attack, tuning.slow_averaging))
+    means = accumulate(np.sum(sensors**2, axis=1).tolist(), partial(followed, rising=rising, falling=falling))
+    return float(np.quantile(list(means), _QUIET_QUANTILE))
 
 
 def _power(signals: Array) -> float:

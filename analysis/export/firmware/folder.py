@@ -66,6 +66,8 @@ def export_c(
     controller = controller_of(run, adapts=adapts, lengths=lengths, step_size=step_size, leakage=leakage)
     with one_blas_thread:
         vectors = vectors_header(run, controller)
+    recording = run.experiment.scene.recorded_noise
+    recording_gain = 1.0 if recording is None else recording.gain
     files = {
         "quietzone.h": shipped("quietzone.h"),
         "quietzone.c": shipped("quietzone.c"),
@@ -74,7 +76,9 @@ def export_c(
         "selftest/selftest.c": shipped("selftest.c"),
         "selftest/vectors.h": vectors,
         "BOARDS.md": shipped("BOARDS.md"),
-        "README.md": readme(controller, is_weighted=run.experiment.weighting is not None),
+        "README.md": readme(
+            controller, is_weighted=run.experiment.weighting is not None, recording_gain=recording_gain
+        ),
     }
     files = with_prefix(files, prefix)
     # After the prefix, which must not change a label.

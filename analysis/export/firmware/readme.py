@@ -34,20 +34,27 @@ _SCALING = """\
 All signals are in the units of the simulation, and the channels are in the order of its scene. The errors are sound
 pressures, with the calibration of the scene's microphones. A driving signal of 1 must give the sound that the scene's
 secondary paths say, with the same sign. For paths that were measured with sweeps, it is the full scale of the file that
-was played. Multiply what the converters give by the gain that leads to these units.
+was played. Multiply what the converters give by the gain that leads to these units, and take any offset out of the
+references.
 
 These are the rms values in the simulation, with control off for the references and the errors. Leave a headroom of
 five times as much, and check the levels on the hardware against them before you switch control on.
 """
 
+_RECORDED = """
+The recording had a gain of {gain:g}. So the errors are {gain:g} times the samples that its microphones' channels held.
+"""
+
 _REDUCTIONS = {
     "simulated": "The run's final filter",
     "designed": "The exported filter, before any adaptation",
-    "adaptive": "The best that adaptation could reach from a filter of zeros",
+    "adapted": "The same once it has adapted to the same noise, as an estimate",
+    "from_zeros": "The best that adaptation could reach without the exported filter",
 }
 
 
-def readme(controller: EmbeddedControl, *, is_weighted: bool) -> str:
+def readme(controller: EmbeddedControl, *, is_weighted: bool, recording_gain: float) -> str:
+    """`recording_gain` is that of a `RecordedNoise`, or 1."""
     design = controller.design
     budget = design.budget
     latency = f"{design.latency_samples} samples, or {1000 * design.latency_samples / design.sample_rate:.4g} ms"
@@ -78,7 +85,7 @@ def readme(controller: EmbeddedControl, *, is_weighted: bool) -> str:
             "The latency must be just this, with the converters' filters and all buffers, unless the measured paths",
             "hold those already. If the hardware is quicker, delay the drives. If it is slower, simulate again.\n",
             _table("Noise reduction, under the run's weighting" if is_weighted else "Noise reduction", levels),
-            _SCALING,
+            _SCALING + (_RECORDED.format(gain=recording_gain) if recording_gain != 1 else ""),
             _table("Signal", scales),
         ]
     )

@@ -5,6 +5,7 @@ import numpy as np
 from ....control import EmbeddedControl
 from ....control.embedded.algorithm import DelayLine, EmbeddedAlgorithm, Fir
 from ....control.embedded.design import NEGLIGIBLE
+from ....control.embedded.in_the_loop import sensor_channels
 from ....scene.base.checks import TINY
 from .c_text import float_array, macros, short_array
 from .final_run import FinalRun
@@ -21,9 +22,7 @@ def vectors_header(run: FinalRun, controller: EmbeddedControl) -> str:
     design = controller.design
     parameters = controller._parameters()
     count = parameters.fade_samples + parameters.settling_samples + _SAMPLES
-    channels = list(range(run.knowledge.reference_count))
-    if (internal := run.knowledge.internal_model) is not None:
-        del channels[internal]
+    channels = sensor_channels(run.knowledge)
     references, disturbance = run.uncontrolled
     signals = np.hstack([references[:, channels], _DISTURBANCE_GAIN * disturbance])
     signals = np.resize(signals[-count:], (count, signals.shape[1]))

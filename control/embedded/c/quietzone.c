@@ -5,7 +5,9 @@
  *     u = V * v                                   the correction; only V adapts, from zero
  *     y = limit(fade (W * x + H * u))             driving signals
  *     g = Gamma * [e; y]                          the gradient of the method's cost with respect to u, D samples late
- *     V <- V - mu s (g + V v_D - (1 - rho) u_D) v_D' / (epsilon + |v_D|^2 + gamma max(|g|^2, mean |g|^2))
+ *     c = V v_D - u_D                             what g would have gained, had the present V been playing
+ *     N = the recent peak of (epsilon + |v_D|^2 + gamma |g|^2) (1 + mean |c|^2 / mean |g|^2)
+ *     V <- V - mu s (g + c + rho u_D) v_D' / N
  *
  * v_D and u_D are v and u as they were D samples ago. The share s is 0 while the limits cut much off, during a fade,
  * and after a gap in the errors. quietzone's algorithm.py and supervisor.py have the same steps in Python, with the
@@ -16,6 +18,7 @@
  */
 #include "quietzone.h"
 
+#include <float.h>
 #include <string.h>
 #if QZ_HAS_POWER_LIMIT
 #include <math.h>
@@ -116,13 +119,27 @@ static void require_finite(qz_supervisor *supervisor, float *values, int32_t cou
     for (int32_t i = 0; i < count; i++) values[i] = is_finite ? flushed(values[i], LEAST_SIGNAL) : 0.0f;
 }
 
-/* Pause if the error stays above the ceiling, or sooner if the driving signals grow with it, as in a howl. */
-static void watch(qz_supervisor *supervisor, float error_power, float drive_power, float ceiling)
+/* The sensors' power, from a mean that rises fast. */
+static void note_sensors(qz_supervisor *supervisor, const float *references)
 {
-    const float loudness = flushed(smaller(error_power, QZ_MOST_PER_SAMPLE * ceiling), LEAST_SIGNAL * ceiling) / ceiling;
+#if QZ_HAS_INTERNAL_MODEL
+    const float *later = references + QZ_INTERNAL_MODEL + QZ_MICROPHONES;
+    const float before = dot(references, references, QZ_INTERNAL_MODEL);
+    const float power = before + dot(later, later, QZ_REFERENCES - QZ_INTERNAL_MODEL);
+#else
+    const float power = dot(references, references, QZ_REFERENCES);
+#endif
+    average(&supervisor->sensor_power, power, power > supervisor->sensor_power ? QZ_ATTACK : QZ_SLOW_SMOOTHING);
+}
+
+/* Pause if the error stays above the ceiling, or sooner if the driving signals grow with it, as in a howl. Pause too if
+ * they grow far more than the inputs do, as when the loop is open. */
+static void watch(qz_supervisor *supervisor, float error_power, float drive_power, float sensor_ratio, float ceiling)
+{
+    const float counted = flushed(smaller(error_power, QZ_MOST_PER_SAMPLE * ceiling), LEAST_SIGNAL * ceiling);
     average(&supervisor->error_power, error_power, QZ_SMOOTHING);
     average(&supervisor->drive_power, drive_power, QZ_SMOOTHING);
-    average(&supervisor->persistence, loudness, QZ_SMOOTHING);
+    average(&supervisor->persistence, counted / ceiling, QZ_SLOW_SMOOTHING);
     if (QZ_CEILING_MARGIN * supervisor->error_power < supervisor->background) {
         average(&supervisor->background, 0.0f, QZ_FORGETTING);
     }
@@ -131,10 +148,16 @@ static void watch(qz_supervisor *supervisor, float error_power, float drive_powe
     } else {
         supervisor->failures = 0;
     }
-    const int howls = supervisor->error_power > ceiling && supervisor->drive_power > QZ_HOWL_POWER;
-    if (howls || supervisor->persistence > 1.0f) {
+
+    const int drives_are_high = supervisor->drive_power > QZ_HOWL_POWER;
+    const float error_ratio = QZ_HAS_INTERNAL_MODEL ? supervisor->error_power / QZ_RESIDUAL_POWER : 0.0f;
+    const float input_ratio = larger(sensor_ratio, error_ratio);
+    supervisor->is_overdriven = drives_are_high && supervisor->drive_power > QZ_OVERDRIVE_POWER * input_ratio;
+    const int howls = drives_are_high && supervisor->error_power > ceiling;
+    if (supervisor->is_overdriven || howls || supervisor->persistence > 1.0f) {
         supervisor->status = QZ_PAUSED;
         supervisor->samples = 0;
+        supervisor->error_power = 0;
         supervisor->paused_power = 0;
     }
 }
@@ -142,12 +165,18 @@ static void watch(qz_supervisor *supervisor, float error_power, float drive_powe
 /* Measure the error without control. Returns 1 when the pause has ended, and has shown the controller to be to blame. */
 static int listen_in_pause(qz_supervisor *supervisor, float error_power, float ceiling)
 {
-    const int32_t half = QZ_PAUSE_SAMPLES / 2;
     supervisor->samples++;
-    if (supervisor->samples > half) supervisor->paused_power += error_power / (float)half;
-    if (supervisor->samples < 2 * half) return 0;
+    const int32_t listened = supervisor->samples - QZ_ECHO_SAMPLES;
+    if (listened > 0) {
+        supervisor->error_power += error_power / (float)QZ_ECHO_SAMPLES;
+        if (listened % QZ_ECHO_SAMPLES == 0) {
+            supervisor->paused_power = larger(supervisor->paused_power, supervisor->error_power);
+            supervisor->error_power = 0;
+        }
+    }
+    if (supervisor->samples < 2 * QZ_ECHO_SAMPLES * (supervisor->failures + 1)) return 0;
 
-    const int was_to_blame = supervisor->paused_power < QZ_STILL_LOUD * ceiling;
+    const int was_to_blame = supervisor->is_overdriven || supervisor->paused_power < QZ_STILL_LOUD * ceiling;
     if (was_to_blame) {
         supervisor->failures++;
     } else {
@@ -156,18 +185,22 @@ static int listen_in_pause(qz_supervisor *supervisor, float error_power, float c
     }
     supervisor->status = supervisor->failures == QZ_MOST_FAILURES ? QZ_ERROR_GREW : QZ_RUNNING;
     supervisor->samples = 0;
-    supervisor->error_power = 0;
     supervisor->drive_power = 0;
     supervisor->persistence = 0;
     return was_to_blame;
 }
 
 /* Returns 1 if the controller must start again from its design. */
-static int supervise(qz_supervisor *supervisor, float error_power, float drive_power)
+static int supervise(qz_supervisor *supervisor, const float *errors, const float *drives)
 {
-    const float ceiling = larger(QZ_ERROR_CEILING, QZ_CEILING_MARGIN * supervisor->background);
+    const float error_power = dot(errors, errors, QZ_MICROPHONES);
+    const float sensor_ratio = supervisor->sensor_power / QZ_SENSOR_POWER;
+    const float share = smaller(larger(sensor_ratio, QZ_LEAST_CEILING), 1.0f);
+    const float ceiling = larger(share * QZ_ERROR_CEILING, QZ_CEILING_MARGIN * supervisor->background);
     if (supervisor->status == QZ_PAUSED) return listen_in_pause(supervisor, error_power, ceiling);
-    if (supervisor->status == QZ_RUNNING) watch(supervisor, error_power, drive_power, ceiling);
+    if (supervisor->status == QZ_RUNNING) {
+        watch(supervisor, error_power, dot(drives, drives, QZ_LOUDSPEAKERS), sensor_ratio, ceiling);
+    }
     return 0;
 }
 
@@ -222,6 +255,18 @@ static float step_share(qz_adaptation *adaptation)
     return larger(0.0f, 1.0f - adaptation->excess_power / (QZ_MOST_EXCESS * adaptation->wanted_power + LEAST_POWER));
 }
 
+/* N. */
+static void normalize(qz_adaptation *adaptation, const float *whitened, const float *gradient, const float *compensation)
+{
+    const float gradient_power = dot(gradient, gradient, QZ_LOUDSPEAKERS);
+    average(&adaptation->gradient_power, gradient_power, QZ_SMOOTHING);
+    average(&adaptation->compensation_power, dot(compensation, compensation, QZ_LOUDSPEAKERS), QZ_SMOOTHING);
+    const float energy = QZ_LEAST_ENERGY + dot(whitened, whitened, ADAPTIVE_WIDTH) + QZ_GRADIENT_WEIGHT * gradient_power;
+    const float ratio = adaptation->compensation_power / (adaptation->gradient_power + LEAST_POWER);
+    const float present = smaller(energy * (1.0f + smaller(ratio, QZ_MOST_COMPENSATION)), FLT_MAX);
+    adaptation->normalizer = larger(present, (1.0f - QZ_SMOOTHING) * adaptation->normalizer);
+}
+
 static void subtract_scaled(float *restrict row, const float *restrict window, float scale)
 {
     int32_t i = 0;
@@ -246,6 +291,7 @@ static void take_step(qz_adaptation *adaptation, const float *errors, const floa
 {
     float errors_and_drives[QZ_MICROPHONES + QZ_LOUDSPEAKERS];
     float gradient[QZ_LOUDSPEAKERS];
+    float compensation[QZ_LOUDSPEAKERS];
 
     adaptation->awaits_errors = 0;
     memcpy(errors_and_drives, errors, QZ_MICROPHONES * sizeof(float));
@@ -253,19 +299,17 @@ static void take_step(qz_adaptation *adaptation, const float *errors, const floa
     PUSH(adaptation->errors_and_drives, errors_and_drives);
     FILTER(gradient_filter, WINDOW(adaptation->errors_and_drives, 0, COUNT(errors_and_drives)), gradient);
     flush(gradient, QZ_LOUDSPEAKERS, LEAST_SIGNAL);
-    const float gradient_power = dot(gradient, gradient, QZ_LOUDSPEAKERS);
-    average(&adaptation->gradient_power, gradient_power, QZ_SMOOTHING);
 
     const float *whitened = WINDOW(adaptation->whitened, QZ_GRADIENT_DELAY, QZ_INPUTS);
     const float *played = WINDOW(adaptation->corrections, QZ_GRADIENT_DELAY, QZ_LOUDSPEAKERS);
-    const float energy = dot(whitened, whitened, ADAPTIVE_WIDTH);
-    const float interference = QZ_GRADIENT_WEIGHT * larger(gradient_power, adaptation->gradient_power);
-    const float normalizer = QZ_LEAST_ENERGY + energy + interference;
-    const float step = QZ_STEP_SIZE * step_share(adaptation) / normalizer;
+    FILTER(adaptation->filter, whitened, compensation);
+    for (int32_t l = 0; l < QZ_LOUDSPEAKERS; l++) compensation[l] = flushed(compensation[l] - played[l], LEAST_SIGNAL);
+    normalize(adaptation, whitened, gradient, compensation);
+
+    const float step = QZ_STEP_SIZE * step_share(adaptation) / adaptation->normalizer;
     for (int32_t l = 0; l < QZ_LOUDSPEAKERS; l++) {
-        float *row = adaptation->filter + l * ADAPTIVE_WIDTH;
-        const float compensated = gradient[l] + dot(row, whitened, ADAPTIVE_WIDTH) - (1.0f - QZ_LEAKAGE) * played[l];
-        subtract_scaled(row, whitened, flushed(step * compensated, LEAST_SIGNAL));
+        const float scale = step * (gradient[l] + compensation[l] + QZ_LEAKAGE * played[l]);
+        subtract_scaled(adaptation->filter + l * ADAPTIVE_WIDTH, whitened, flushed(scale, LEAST_SIGNAL));
     }
     leak(adaptation);
 }
@@ -288,6 +332,7 @@ static void take_references(qz_controller *controller, const float *sensors)
     memcpy(references, sensors, sizeof references);
 #endif
     require_finite(&controller->supervisor, references, QZ_INPUTS);
+    note_sensors(&controller->supervisor, references);
 
 #if QZ_FEEDBACK_TAPS > 0
     /* The newest driving signal is already one sample old. */
@@ -301,6 +346,17 @@ static void take_references(qz_controller *controller, const float *sensors)
 #endif
     controller->has_errors = 0;
     PUSH(controller->references, references);
+}
+
+/* At first the offsets are the plain mean of all samples, so that a large one is gone at once. */
+static void remove_offsets(qz_controller *controller)
+{
+    if (controller->offset_samples < QZ_OFFSET_SAMPLES) controller->offset_samples++;
+    for (int32_t m = 0; m < QZ_MICROPHONES; m++) {
+        const float change = (controller->errors[m] - controller->offsets[m]) / (float)controller->offset_samples;
+        controller->offsets[m] = flushed(controller->offsets[m] + change, LEAST_SIGNAL);
+        controller->errors[m] = flushed(controller->errors[m] - controller->offsets[m], LEAST_SIGNAL);
+    }
 }
 
 static void limit(const float *wanted, float *drives)
@@ -356,11 +412,10 @@ qz_status qz_monitor(qz_controller *controller, const float *errors)
 {
     memcpy(controller->errors, errors, sizeof controller->errors);
     require_finite(&controller->supervisor, controller->errors, QZ_MICROPHONES);
+    remove_offsets(controller);
     controller->has_errors = 1;
 
-    const float *drives = WINDOW(controller->drives, 0, QZ_LOUDSPEAKERS);
-    const float error_power = dot(controller->errors, controller->errors, QZ_MICROPHONES);
-    if (supervise(&controller->supervisor, error_power, dot(drives, drives, QZ_LOUDSPEAKERS))) {
+    if (supervise(&controller->supervisor, controller->errors, WINDOW(controller->drives, 0, QZ_LOUDSPEAKERS))) {
 #if QZ_ADAPTS
         memset(controller->adaptation.filter, 0, sizeof controller->adaptation.filter);
 #endif

@@ -19,7 +19,7 @@ extern "C" {
 typedef enum {
     QZ_RUNNING = 0,
     QZ_PAUSED = 1,     /* Muted for a moment, to find out whether a loud error is its own doing. */
-    QZ_ERROR_GREW = 2, /* Muted until qz_init: it made the error grow three times in a row. */
+    QZ_ERROR_GREW = 2, /* Muted until qz_init: three times in a row, it made the error or the drives grow. */
     QZ_NOT_FINITE = 3  /* Muted until qz_init: a signal was NaN, infinite or above 1e15. */
 } qz_status;
 
@@ -33,11 +33,13 @@ typedef enum {
 
 typedef struct {
     qz_status status;
+    float sensor_power;
     float error_power;
     float drive_power;
     float persistence;
     float background;
     float paused_power;
+    int32_t is_overdriven;
     int32_t samples; /* since the pause began or ended */
     int32_t failures;
 } qz_supervisor;
@@ -48,7 +50,9 @@ typedef struct {
     QZ_DELAY_LINE(QZ_GRADIENT_DELAY + QZ_ADAPTIVE_TAPS, QZ_INPUTS) whitened;
     QZ_DELAY_LINE(QZ_CORRECTION_HISTORY, QZ_LOUDSPEAKERS) corrections;
     QZ_DELAY_LINE(QZ_GRADIENT_TAPS, QZ_MICROPHONES + QZ_LOUDSPEAKERS) errors_and_drives;
+    float normalizer;
     float gradient_power;
+    float compensation_power;
     float wanted_power;
     float excess_power;
     int32_t leaking_tap;
@@ -63,6 +67,8 @@ typedef struct {
     QZ_DELAY_LINE(QZ_TAPS + QZ_WHITENING_TAPS, QZ_INPUTS) references;
     QZ_DELAY_LINE(QZ_FEEDBACK_DELAY + QZ_FEEDBACK_TAPS, QZ_LOUDSPEAKERS) drives;
     float errors[QZ_MICROPHONES];
+    float offsets[QZ_MICROPHONES];
+    int32_t offset_samples;
     int32_t has_errors; /* for the last output */
     int32_t faded_samples;
     qz_supervisor supervisor;
