@@ -136,6 +136,13 @@ def test_coherence_is_that_of_theory():
     assert checked(tonal(noisy(10, ONE_POINT))).level[0] == pytest.approx(-10 * np.log10(1 + 10))
 
 
+def test_a_mild_path_error_does_not_move_where_one_channel_comes_to_rest():
+    """NLMS rests where the error is zero, whatever gain and phase it takes the path to have."""
+    scene = noisy(20, ONE_POINT).replace(path_estimate=qs.GainPhaseError(gain_bias_db=3, phase_bias_deg=30))
+    budget = checked(tonal(scene, iterations=2))
+    assert budget.level.sel(cause="limits") == pytest.approx(-10 * np.log10(1 + 100), abs=0.1)
+
+
 def test_shares_are_parts_of_the_power_that_is_left():
     results = evaluate(noisy(10), {"method": MPC}, [200], iterations="steady")
     budget = checked(results)
@@ -168,6 +175,16 @@ def test_many_useless_references_do_not_deepen_a_short_recording():
     budget = checked(run(scene, max_frequency=800))
     assert budget.largest_cause == "coherence"
     np.testing.assert_allclose(budget.level[:3], -3, atol=0.7)
+
+
+def test_what_the_references_explain_by_chance_is_allowed_for():
+    """Half of the disturbance is in no reference. With so few averages, chance would add about 1 dB."""
+    heard, unheard, *useless = np.random.default_rng(0).normal(size=(9, 12_000))
+    noise = qs.RecordedNoise(np.column_stack([heard, *useless]), np.roll(heard, 6) + unheard, 2000)
+    paths = qs.MeasuredAcoustics(np.eye(1, 32, 4)[None], 1, 1, 2000, latency=0)
+    scene = paths.scene_by_channel(loudspeakers=[0], microphones=[0], noise=noise)
+    budget = checked(run(scene, duration=6, taps=24, max_frequency=800))
+    assert budget.level.sel(cause="coherence") == pytest.approx(10 * np.log10(0.5), abs=0.65)
 
 
 def test_sound_above_the_control_rate_stays_and_is_named():
