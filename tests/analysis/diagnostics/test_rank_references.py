@@ -179,6 +179,16 @@ def test_the_weighting_and_the_band_decide(settings, first):
     assert rank_references(scene, duration=4, taps=32, **settings).reference[0] == first
 
 
+def test_sound_above_the_control_rate_stays_under_the_same_weighting():
+    scene = duct(references=qs.DirectReference(snr_db=40))
+    signal = qs.Mix([qs.Tones(200), qs.Tones(2000)], levels_db=(0, -20))
+    settings = {"sample_rate": 8000, "control_rate": 1000, "duration": 4, "taps": 16, "weighting": "A"}
+    # The A-weighting is -10.9 dB at 200 Hz, and 1.2 dB at 2 kHz.
+    lower, upper = 10 ** (np.array([-10.9, -20 + 1.2]) / 10)
+    found = rank_references(scene, signal=signal, **settings)
+    assert found.reduction.item() == pytest.approx(10 * np.log10(upper / (lower + upper)), abs=0.3)
+
+
 def test_all_references_reach_the_causal_bound_of_a_run():
     scene = duct(references=qs.MicrophoneArray([(-1, 0, 0), (-2, 0, 0)], snr_db=15))
     settings = {"duration": 10, "taps": 32, "latency": 0.002, "weighting": "A"}
