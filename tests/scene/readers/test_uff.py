@@ -133,6 +133,12 @@ def test_time_responses_keep_their_rate_and_their_starts(tmp_path):
     np.testing.assert_allclose(transfer(measured, 1000).squeeze(), expected)
 
 
+def test_a_pre_trigger_keeps_its_fraction_of_a_sample(tmp_path):
+    pulse = function(np.eye(100)[40], 1, 101, 1, -10.25 / 8000, 1 / 8000)
+    measured = MeasuredAcoustics.from_uff(written(tmp_path / "a.unv", pulse))
+    assert transfer(measured, 1000).item() == pytest.approx(np.exp(-2j * np.pi * 1000 * 29.75 / 8000), abs=1e-3)
+
+
 SEAT = ["".join(f"{x:13.5E}" for x in line) for line in [(2, 0, 0, 3, 0, 0), (2, 0, 1)]]
 LOCAL = dataset(18, f"{1:10}{0:10}{0:10}{8:10}{1:10}", "Seat", *SEAT)
 
