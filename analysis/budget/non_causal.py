@@ -67,7 +67,7 @@ class _Projection:
 def _unexplained(replay: Replay, projection: _Projection, removable: float) -> float:
     """The share of Π (d - H x), where `removable` is that of Π d.
 
-    It is the lower of two estimates, since each errs only upwards: that from the spectra if a recording's references
+    It is the lower of two estimates, since each can err far upwards: that from the spectra if a recording's references
     lead by a good part of a frame, and that from playing H if it rings for longer than a frame.
     """
     size = replay.size
