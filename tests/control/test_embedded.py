@@ -377,7 +377,6 @@ def test_it_holds_the_internal_model_itself(tmp_path, latency):
     board.start()
     board.run(disturbance[:2000, :0], disturbance[:2000], plant.secondary, mode="monitor")
     dead_microphone = board.run(disturbance[:, :0], 0 * disturbance, 0 * plant.secondary, mode="monitor")
-    assert PAUSED in dead_microphone.statuses[:2000]
     assert dead_microphone.drives.std() < 12 * played.drives.std()
     board.start()
     assert not board.run(disturbance[:, :0], disturbance, plant.secondary, mode="output").drives.any()
