@@ -33,7 +33,8 @@ class EmbeddedDesign(Value):
         Of each channel in the simulation: the references, the error signals with control off, and the driving signals.
     error_ceiling, residual_power
         The summed power of the error signals above which the controller mutes, and that which the designed filter
-    leaves. sensor_power
+        leaves.
+    sensor_power
         The summed power of the sensors, as the supervisor measures it, below which that ceiling falls.
     peak_limits
         The driving signal at which each loudspeaker clips, if they have limits.
