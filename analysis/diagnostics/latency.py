@@ -157,7 +157,7 @@ def _travelled(scene: Scene, index: int, points: Array) -> Array:
     if isinstance(source, NoiseSource):
         return np.linalg.norm(points - source.position, axis=1)[:, None]
     assert isinstance(source, WaveNoise)
-    return source.path_lengths(points, scene.center)
+    return source.path_lengths(points, scene.center, side=scene.acoustics.open_side)
 
 
 def _secondary_delay(scene: Scene) -> float:

@@ -19,8 +19,11 @@ from ..base.values import Value, immutable
 from ..readers.recording import SAME_POSITION
 from .air import USUAL_SPEED, SpeedFromTemperature, speed_in_air
 from .rigid_sphere import RigidSphere
+from .sampling import USABLE_BAND
 
 MIN_DISTANCE = 1e-6  # m
+ON_SURFACE = 1e-4  # m; nearer than this to a surface counts as on it
+_SCATTERING = 0.03  # s that a plane wave may take on its way round any obstacles
 _OFF_SURFACE = 1e-3  # m; the step into the air with which a flush transducer's position is tested
 _HALVINGS = 10  # of a displacement that leads out of the model
 SAME_FREQUENCY = 1e-6  # relative; files are often in single precision
@@ -47,6 +50,9 @@ class Acoustics(Value, ABC):
 
     # Whether it knows the field between given positions too, as directivity and scattering need.
     is_continuous: ClassVar[bool] = True
+
+    # Whether what a sphere scatters may go straight to all receivers, as `WithScatterers` assumes.
+    admits_scatterers: ClassVar[bool] = True
 
     _: KW_ONLY
     speed_of_sound: float = USUAL_SPEED
@@ -288,6 +294,18 @@ class Acoustics(Value, ABC):
         """Whether `PlaneWave` and `DiffuseNoise` can exist in it."""
         return False
 
+    @property
+    def open_side(self) -> Array | None:
+        """The unit vector towards the half-space that diffuse noise comes from. None if it comes from all round."""
+        return None
+
+    def check_directions(self, directions: Array, label: str) -> None:
+        """Refuse plane waves that cannot arrive from these `directions`. The `label` names their source."""
+
+    def plane_wave_tail(self, receivers: Array) -> float:
+        """The seconds for which sound still reaches the receivers, after a plane wave has passed them."""
+        return _SCATTERING if is_overridden(self, Acoustics, "plane_wave_array") else 0.0
+
     def plane_wave_array(self, directions: Array, receivers: Array, frequencies: Array) -> Array:
         """(frequency, receiver, wave) for waves that come from `directions`, and are 1 at the origin."""
         wavenumbers = 2 * np.pi * frequencies / self.speed_of_sound
@@ -306,6 +324,14 @@ class Acoustics(Value, ABC):
 
     def wall_outlines(self) -> list[Array]:
         """The corners of each wall in scene coordinates, for plots."""
+        return []
+
+    def outlines_around(self, points: Array) -> list[Array]:
+        """As `wall_outlines`, with endless or very long walls cut to the size of a drawing of these points."""
+        return self.wall_outlines()
+
+    def opening_outlines(self) -> list[Array]:
+        """The corners of each opening in an endless wall, for plots."""
         return []
 
     def _checked_positions(self, sources: Positions, receivers: Positions) -> tuple[Array, Array]:
@@ -337,6 +363,16 @@ def check_declarations(acoustics: Acoustics) -> None:
     band = acoustics.valid_band
     if np.shape(band) != (2,) or not 0 <= band[0] <= band[1]:
         raise ValueError(f"{name}.valid_band is {checks.brief(band)}; give (lowest, highest) in Hz")
+
+
+def check_sample_rate(acoustics: Acoustics, sample_rate: float) -> None:
+    """Refuse impulse responses whose usable band reaches past the model's `valid_band`."""
+    highest = acoustics.valid_band[1] / USABLE_BAND
+    if sample_rate > highest:
+        raise ValueError(
+            f"this {type(acoustics).__name__} has impulse responses at up to {highest:,.0f} Hz, not at "
+            f"{sample_rate:,g} Hz; give a lower sample_rate, or a lower control_rate"
+        )
 
 
 def _is_among(positions: Array, known: Array) -> Array:

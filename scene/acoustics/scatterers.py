@@ -7,7 +7,7 @@ free field, sampled inside the sphere.
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any, ClassVar, Self
 
@@ -74,6 +74,11 @@ class WithScatterers(Acoustics):
                 f"{type(inner).__name__} knows the field only where it was measured, so WithScatterers cannot add "
                 "a sphere; measure with the head in place"
             )
+        if not inner.admits_scatterers:
+            raise ValueError(
+                f"WithScatterers sends what a sphere scatters straight to all receivers, which does not hold in a "
+                f"{type(inner).__name__}; leave the sphere out"
+            )
         self._refuse_own_air(inner)
         for (first, one), (second, other) in combinations(enumerate(spheres), 2):
             if math.dist(one.center, other.center) < one.radius + other.radius - _SURFACE:
@@ -114,22 +119,37 @@ class WithScatterers(Acoustics):
 
     @keeps_contract
     def transfer_array(self, sources: Array, receivers: Array, frequencies: Array) -> Array:
+        def echoes_at(probes: Array, frequencies: Array) -> Array:
+            total = transfer_of(self.acoustics.for_probes(), sources, probes, frequencies)
+            return total - self._free_field.transfer_array(sources, probes, frequencies)
+
         field = np.array(transfer_of(self.acoustics, sources, receivers, frequencies), complex)
         wavenumbers = 2 * np.pi * frequencies / self.speed_of_sound
         for sphere in self.scatterers:
             field += scattered_from_points(
                 sphere.radius, sources - sphere.center, receivers - sphere.center, wavenumbers
             )
-            if not self._has_echoes:
-                continue
-            tiers = np.searchsorted(_TIERS, wavenumbers * sphere.radius)
-            for tier in np.unique(tiers):
-                in_tier = tiers == tier
-                scattering = SampledScattering(sphere.radius, _TIERS[tier])
-                probes = scattering.probes + sphere.center
-                total = transfer_of(self.acoustics.for_probes(), sources, probes, frequencies[in_tier])
-                echoes = total - self._free_field.transfer_array(sources, probes, frequencies[in_tier])
-                field[in_tier] += scattering.scattered(echoes, receivers - sphere.center, wavenumbers[in_tier])
+            if self._has_echoes:
+                field += self._scattered_echoes(sphere, echoes_at, receivers, frequencies, len(sources))
+        return field
+
+    def _scattered_echoes(
+        self,
+        sphere: RigidSphere,
+        echoes_at: Callable[[Array, Array], Array],
+        receivers: Array,
+        frequencies: Array,
+        count: int,
+    ) -> Array:
+        """(frequency, receiver, source), of `count` fields that are given by `echoes_at(points, frequencies)`."""
+        field = np.empty((len(frequencies), len(receivers), count), complex)
+        wavenumbers = 2 * np.pi * frequencies / self.speed_of_sound
+        tiers = np.searchsorted(_TIERS, wavenumbers * sphere.radius)
+        for tier in np.unique(tiers):
+            in_tier = tiers == tier
+            scattering = SampledScattering(sphere.radius, _TIERS[tier])
+            echoes = echoes_at(scattering.probes + sphere.center, frequencies[in_tier])
+            field[in_tier] = scattering.scattered(echoes, receivers - sphere.center, wavenumbers[in_tier])
         return field
 
     @keeps_contract
@@ -179,14 +199,31 @@ class WithScatterers(Acoustics):
     def carries_plane_waves(self) -> bool:
         return self.acoustics.carries_plane_waves
 
+    @property
+    def open_side(self) -> Array | None:
+        return self.acoustics.open_side
+
+    def check_directions(self, directions: Array, label: str) -> None:
+        self.acoustics.check_directions(directions, label)
+
+    def plane_wave_tail(self, receivers: Array) -> float:
+        centers = [sphere.center for sphere in self.scatterers]
+        return super().plane_wave_tail(receivers) + self.acoustics.plane_wave_tail(np.vstack([receivers, *centers]))
+
     def plane_wave_array(self, directions: Array, receivers: Array, frequencies: Array) -> Array:
+        def echoes_at(probes: Array, frequencies: Array) -> Array:
+            total = self.acoustics.plane_wave_array(directions, probes, frequencies)
+            return total - self._free_field.plane_wave_array(directions, probes, frequencies)
+
         field = self.acoustics.plane_wave_array(directions, receivers, frequencies)
         wavenumbers = 2 * np.pi * frequencies / self.speed_of_sound
         for sphere in self.scatterers:
-            at_center = self.acoustics.plane_wave_array(directions, np.array([sphere.center]), frequencies)
+            at_center = self._free_field.plane_wave_array(directions, np.array([sphere.center]), frequencies)
             far = 4 * np.pi * _FAR * np.exp(1j * wavenumbers * _FAR)[:, None, None]
             wave = scattered_from_points(sphere.radius, _FAR * directions, receivers - sphere.center, wavenumbers)
             field += at_center * far * wave
+            if is_overridden(self.acoustics, Acoustics, "plane_wave_array"):
+                field += self._scattered_echoes(sphere, echoes_at, receivers, frequencies, len(directions))
         return field
 
     def is_solid(self, points: Array) -> Array:
@@ -318,6 +355,9 @@ class WithScatterers(Acoustics):
 
     def wall_outlines(self) -> list[Array]:
         return self.acoustics.wall_outlines()
+
+    def outlines_around(self, points: Array) -> list[Array]:
+        return self.acoustics.outlines_around(points)
 
 
 def with_sphere(acoustics: Acoustics, number: int, sphere: RigidSphere) -> Acoustics:

@@ -7,6 +7,9 @@ import numpy as np
 from . import checks
 from .checks import Array
 
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+_DRAWING_MARGIN = 0.15  # of the longest side
+
 
 def square_border(count: int, side: float, stagger: float, offset: float) -> Array:
     """Equal steps along a square's border, anticlockwise from `offset` steps after the corner (-, -)."""
@@ -28,9 +31,39 @@ def even_directions(count: int, dimension: int) -> Array:
     if dimension == 2:
         return circle_directions(count)
     heights = 1 - (2 * np.arange(count) + 1) / count
-    angles = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    angles = _GOLDEN_ANGLE * np.arange(count)
     radii = np.sqrt(1 - heights**2)
     return np.stack([radii * np.cos(angles), radii * np.sin(angles), heights], axis=1)
+
+
+def hemisphere_directions(count: int, pole: Array) -> Array:
+    """As `even_directions`, on the side of a 3-D vector."""
+    heights = 1 - (np.arange(count) + 0.5) / count
+    return about_pole(pole, heights, _GOLDEN_ANGLE * np.arange(count))
+
+
+def about_pole(pole: Array, heights: Array, angles: Array) -> Array:
+    """Unit vectors with these components along a 3-D vector, and these angles around it."""
+    pole = unit_vectors(pole)
+    first = unit_vectors(np.cross(pole, np.eye(3)[np.abs(pole).argmin()]))
+    radii = np.sqrt(1 - heights**2)
+    local = np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
+    return local @ np.array([first, np.cross(pole, first), pole])
+
+
+def surrounding_box(points: Array) -> tuple[Array, Array]:
+    """The least and the greatest corner of a box that holds the points, with a margin for a drawing."""
+    margin = _DRAWING_MARGIN * np.ptp(points, axis=0).max()
+    return points.min(axis=0) - margin, points.max(axis=0) + margin
+
+
+def rectangle_corners(low: Any, high: Any, *, axis: int, at: float) -> Array:
+    """In order round the section of a box by the plane in which one coordinate is `at`."""
+    first, second = (each for each in range(3) if each != axis)
+    corners = np.full((4, 3), float(at))
+    corners[:, first] = low[first], high[first], high[first], low[first]
+    corners[:, second] = low[second], low[second], high[second], high[second]
+    return corners
 
 
 def product_points(axes: Any) -> Array:

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 # The share of the responses' energy that may be left out, in their tails and in scoring.
 NEGLECTED = 1e-8
-_SCATTERING = 0.03  # s that a plane wave may take on its way round the scatterers
 _FIRST_BIN = 1e-3  # Hz, in place of 0
 _ROUNDING = 1e-12  # of the feedback path's largest tap; a residual below it is no feedback
 
@@ -80,8 +79,9 @@ class Responses:
             lengths.append(self._length(acoustics, Transducers(self._placement), receivers))
         for source in scene.noise:
             if isinstance(source, WaveNoise):
-                travel = source.path_lengths(positions, scene.center).max() / acoustics.speed_of_sound
-                decay = receivers.ringing + (0.0 if _has_plain_waves(acoustics) else _SCATTERING)
+                longest = source.path_lengths(positions, scene.center, side=scene.acoustics.open_side).max()
+                travel = longest / acoustics.speed_of_sound
+                decay = receivers.ringing + acoustics.plane_wave_tail(positions)
                 lengths.append(max(int((travel + decay) * rate) + 2 * LEAD, FOLDED))
         taps = max(lengths)
         _refuse_large(len(positions) * scene.signal_count * taps)
@@ -265,7 +265,7 @@ def _primary_responses(
             response = _responses_to(acoustics, Transducers(next(positions)[None]), receivers, sample_rate, taps)
         else:
             assert isinstance(source, WaveNoise)
-            lengths = source.path_lengths(receivers.positions, scene.center)
+            lengths = source.path_lengths(receivers.positions, scene.center, side=scene.acoustics.open_side)
             if lengths.min() < 0:
                 raise ValueError(
                     f"distance is {source.distance:g} m, so the wave reaches a receiver before the reference; "

@@ -410,13 +410,14 @@ PARTS = {
 }
 # These build, describe or draw an object, and no run needs them.
 NO_PART_OF_A_RUN = {"replace", "to_json", "from_json", "moved", "rotated", "facts", "wall_outlines"}
-NO_PART_OF_A_RUN |= {"at_temperature"}
+NO_PART_OF_A_RUN |= {"at_temperature", "outlines_around", "opening_outlines"}
 # A run uses these only with a setting that these scenes lack, such as an exterior, tolerances or temporary microphones.
 ONLY_WHEN_ASKED = {
     **dict.fromkeys(
         ["check_apart", "anchored", "settled", "mounting_normals", "plane_wave_array", "clearance"],
         qs.Acoustics,
     ),
+    **dict.fromkeys(["check_directions", "plane_wave_tail"], qs.Acoustics),
     **dict.fromkeys(["sample", "lattice", "coarse_points", "shares"], qs.Region),
     "is_ever_solid": qs.Scene,  # it is asked once, when the scene is built
 }
