@@ -80,7 +80,8 @@ class Scene(Value):
     microphones, loudspeakers
         A `MicrophoneArray` and a `LoudspeakerArray`.
     acoustics
-        How sound travels: `FreeField` by default, a room such as `ShoeboxRoom`, or `MeasuredAcoustics`.
+        How sound travels: `FreeField` by default, a room such as `ShoeboxRoom`, a `Duct`, a `Window`,
+        `Ground`, or `MeasuredAcoustics`.
     noise
         One primary source or a list of them, or a `RecordedNoise`.
     references
@@ -356,6 +357,11 @@ class Scene(Value):
     def arrays(self) -> dict[str, MicrophoneArray | LoudspeakerArray]:
         """By what one of their elements is called."""
         return {"microphone": self.microphones, "loudspeaker": self.loudspeakers, **reference_arrays(self)}
+
+    @property
+    def has_hum(self) -> bool:
+        """Whether a source has a level for each of some tones. The frequencies of a tonal run then sound together."""
+        return any(source.is_hum for source in self.noise)
 
     @property
     def has_levels(self) -> bool:

@@ -79,7 +79,7 @@ class BroadbandJob(Job):
         experiment = self.experiment
         warn_about_latency(
             experiment.scene,
-            [source.signal or experiment.signal for source in experiment.scene.noise],
+            [source.own_signal or experiment.signal for source in experiment.scene.noise],
             results,
             latency=experiment.latency_samples / experiment.rate,
             converter_delay=experiment.converter_delay or 0.0,

@@ -14,6 +14,7 @@ from ...scene.base.annotations import Frequencies, Numbers, Positions
 from ...scene.base.checks import Array
 from ...scene.base.notices import warn
 from ...scene.base.randomness import keyed_generator
+from ...scene.paths.transfer_functions import refuse_silent_frequencies
 from ...scene.readers.recording import SAME_POSITION
 from .choices import CLEARANCE, Choice, Kind, Layout, Spacing, choice_of
 from .spacing import is_clear
@@ -111,6 +112,11 @@ def checked_problem(
         controller = default(effort_penalty=EFFORT_PENALTY)
     checks.instance("controller", controller, Controller, "one such as LearnedKernelControl(effort_penalty=1e-4)")
     checks.one_of("band", band, (None, True, False))
+    if scene.has_hum:
+        if band:
+            raise ValueError("band is True, but a hum has nothing between its tones; leave it out")
+        refuse_silent_frequencies(scene, checks.frequencies(frequencies))
+        band = False
     choices = []
     for kind, request in zip(_KINDS, requests, strict=True):
         choice = choice_of(

@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from ...scene.base.notices import warn
-from ..results.layout import swept_parameters, with_controller_index
+from ...scene.base.weightings import WEIGHTINGS, weighting
+from ..results.layout import has_tones_together, swept_parameters, with_controller_index
 from ..results.parts import final_state
 from ..results.variables import VARIABLES, description
 
@@ -23,6 +24,7 @@ def summary(results: xr.Dataset) -> xr.Dataset:
         Decibels are averaged as decibels, and any zones stay apart. `gap` is the distance from the bound, which under
         a weighting is that of `weighted_reduction`. A method that diverged in any run has infinity for its means, and
         `diverged` counts those runs. If runs are masked, or absent from joined results, `missing` counts them.
+        The levels of a hum are totals over its tones, with the dimension `weighting`.
 
     Examples
     --------
@@ -44,6 +46,10 @@ def summary(results: xr.Dataset) -> xr.Dataset:
     for name, variable in VARIABLES.items():
         if variable.heading is not None and name in last.data_vars and name not in ("diverged", "missing"):
             table[name] = last[name].mean([dim for dim in averaged if dim in last[name].dims], keep_attrs=True)
+    if has_tones_together(results):
+        for name in {"level_before", "level_after"} & set(table):
+            total = _total_level(last[name])
+            table[name] = total.mean("trial", keep_attrs=True) if "trial" in total.dims else total
     if "gap" in table:
         # Over fewer runs than the level, it would not be the gap of that level.
         lacks_gap = last["gap"].isnull() & np.isfinite(level)
@@ -66,3 +72,17 @@ def summary(results: xr.Dataset) -> xr.Dataset:
     return with_controller_index(
         table.assign_coords(controller=("method", table["method"].values, description("controller")))
     )
+
+
+def _total_level(levels: xr.DataArray) -> xr.DataArray:
+    """Of all tones together, under each weighting. It is NaN if one of them is."""
+    frequencies = levels["frequency"]
+    gains = xr.DataArray(
+        [weighting(name, frequencies.values) for name in WEIGHTINGS],
+        {
+            "weighting": ("weighting", np.array(WEIGHTINGS, dtype=object), description("weighting")),
+            "frequency": frequencies,
+        },
+    )
+    powers = (10 ** (levels / 10) * gains).sum("frequency", skipna=False)
+    return powers.copy(data=10 * np.log10(powers.values)).assign_attrs(levels.attrs)

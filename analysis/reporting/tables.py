@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ...scene.base.notices import printable
-from ..results.layout import AT_MICROPHONES, is_broadband, swept_parameters
+from ..results.layout import AT_MICROPHONES, has_tones_together, is_broadband, swept_parameters
 from ..results.parts import final_state, state_text
 from ..results.provenance import provenances_of
 from ..results.variables import VARIABLES
@@ -80,7 +80,8 @@ def caption(results: xr.Dataset) -> str:
     """What the summary averages over, and where it is scored if that is no region."""
     where = f"; scored at {AT_MICROPHONES}" if results.attrs.get("scored_at") == AT_MICROPHONES else ""
     scale = "; without a gain, levels are uncalibrated unless the recording is in pascals"
-    return _averages(results) + where + (scale if _lacks_calibration(results) else "")
+    totals = "; the levels are totals of the tones" if has_tones_together(results) else ""
+    return _averages(results) + totals + where + (scale if _lacks_calibration(results) else "")
 
 
 def recording_of(scene: dict[str, Any]) -> dict[str, Any] | None:

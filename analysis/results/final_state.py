@@ -19,6 +19,7 @@ from ...scene.paths.transfer_functions import (
     PrimaryFields,
     Receivers,
     ReferenceFields,
+    signal_amplitudes,
     transfer_to,
     with_phases_and_coherence,
 )
@@ -123,8 +124,9 @@ class FinalState:
             self.acoustics.check_band(frequencies.min(), frequencies.max())
             parts = responses.primary(probes), responses.secondary(probes), responses.references()
             primary, secondary, mixing = (spectrum_at(each, frequencies, rate) for each in parts)
-            primary = with_phases_and_coherence(scene, primary)
-            mixing = with_phases_and_coherence(scene, mixing)
+            amplitudes = signal_amplitudes(scene, frequencies)[:, None]
+            primary = with_phases_and_coherence(scene, amplitudes * primary)
+            mixing = with_phases_and_coherence(scene, amplitudes * mixing)
             if scene.is_coherent:
                 return Paths(primary.sum(axis=2, keepdims=True), secondary, mixing.sum(axis=2, keepdims=True))
             return Paths(primary, secondary, mixing)

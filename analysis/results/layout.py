@@ -12,6 +12,7 @@ from ...scene.base import checks
 COUNTS = "loudspeaker_count", "microphone_count"
 WITHOUT, INTACT = "without", "nothing"
 
+TOGETHER = "sound together"  # the attribute `tones` of results whose noise is a hum
 AT_MICROPHONES = "the error microphones"  # the attribute `scored_at` of results whose region is only those
 FORMAT_VERSION = 3
 SETTINGS = ("scene", "controllers", "settings")
@@ -49,3 +50,8 @@ def control_timing(settings: Mapping[str, Any]) -> tuple[float, int]:
 def swept_parameters(results: xr.Dataset) -> list[str]:
     """The dimensions that a sweep added, or the user in joining results."""
     return [str(name) for name in results["noise_reduction"].dims if name not in CORE_DIMENSIONS]
+
+
+def has_tones_together(results: xr.Dataset) -> bool:
+    """Whether these are tonal runs of a hum, whose frequencies have not been averaged away."""
+    return results.attrs.get("tones") == TOGETHER and "frequency" in results.coords and not is_broadband(results)

@@ -11,7 +11,7 @@ import xarray as xr
 from ...scene.base import checks
 from ...scene.base.checks import Array
 from ...scene.base.values import decode, encode
-from ..results.layout import AT_MICROPHONES, FORMAT_VERSION, with_controller_index
+from ..results.layout import AT_MICROPHONES, FORMAT_VERSION, TOGETHER, with_controller_index
 from ..results.provenance import Provenance, with_keys
 from ..results.variables import description
 from .comparison import Comparison
@@ -52,6 +52,8 @@ def assemble(
     )
     if scene.is_scored_at_microphones:
         results.attrs["scored_at"] = AT_MICROPHONES
+    if scene.has_hum:
+        results.attrs["tones"] = TOGETHER
     results = with_keys(results)
     results.attrs["experiment_key"] = int(results["experiment_key"].values.flat[0])
     return with_controller_index(results.assign_coords(controller=("method", labels, description("controller"))))

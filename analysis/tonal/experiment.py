@@ -11,6 +11,7 @@ from ...scene.base.annotations import Checked, Frequencies
 from ...scene.base.checks import Array
 from ...scene.base.values import immutable
 from ...scene.paths.recorded import refuse_tonal_use
+from ...scene.paths.transfer_functions import refuse_silent_frequencies
 from ...scene.references.channels import refuse_tonal_feedback_control
 from ..running.comparison import Comparison
 
@@ -39,6 +40,7 @@ class Experiment(Comparison):
         values, counts = np.unique(frequencies, return_counts=True)
         if counts.max() > 1:
             raise ValueError(f"frequencies contains {values[counts.argmax()]:g} twice; give each once")
+        refuse_silent_frequencies(self.scene, frequencies)
         self.scene.path_estimate.model(self.scene.acoustics).check_frequencies(frequencies)
         for iteration in (0, *(change.iteration for change in self.scene.room_changes)):
             self.scene.acoustics_at(iteration).check_frequencies(frequencies)

@@ -11,7 +11,9 @@ from ..base.channel_numbers import are_channel_numbers
 from ..base.values import built_in_class, encode
 
 _UNITS = {
-    "m": "center deviation distance end height origin position radius size to",
+    "m": "center deviation distance end height origin position radius size to width",
+    "dB/m": "attenuation",
+    "Pa s/m²": "flow_resistivity",
     "s": "converter_delay duration interval latency length rt60",
     "Hz": "cavity control_rate corner frequencies high low max_frequency min_frequency resonance sample_rate",
     "m/s": "assumed_speed_of_sound speed_of_sound",
@@ -72,6 +74,9 @@ def described(value: Any, name: str = "", *, is_nested: bool = False) -> str:
             return f"channel {channel:g}"
         case list() if all(isinstance(each, int | float) for each in value):
             return _with_unit(_numbers(value, name), name)
+        case [[_, _], *_] if name == "level_db":
+            tones = [f"{_number(level)} dB at {_number(frequency)} Hz" for frequency, level in value[:_MOST_LISTED]]
+            return ", ".join(tones) + (" and more" if len(value) > _MOST_LISTED else "")
         case [list(), *_] if len(value) > 1:
             return f"{len(value)} {'points' if name in _POINTS else 'rows'}"
         case list():

@@ -8,6 +8,7 @@ import numpy as np
 from ..acoustics.model import Acoustics
 from ..base.checks import Array
 from ..references.channels import connected_sensors, noise_deviations, refuse_tonal_feedback_control
+from ..sources.hum import amplitude_at
 from ..sources.primary import NoiseSource, WaveNoise
 from ..transducers.placed import Transducers, received_by, transfer_between
 from .recorded import refuse_tonal_use
@@ -65,9 +66,10 @@ def waves_at(
     is_causal: bool = False,
 ) -> Array:
     """(frequency, receiver, wave), for waves of amplitude 1."""
-    directions = source.directions(scene.dimension)
+    side = scene.acoustics.open_side
+    directions = source.directions_from(side, scene.dimension)
     speed = acoustics.speed_of_sound
-    at_origin = source.path_lengths(np.zeros((1, scene.dimension)), scene.center)
+    at_origin = source.path_lengths(np.zeros((1, scene.dimension)), scene.center, side=side)
     parts = [
         received_by(each, partial(model.plane_wave_array, directions), frequencies, speed, is_causal=is_causal)
         for model, each in receivers.groups(acoustics)
@@ -84,6 +86,21 @@ def with_phases_and_coherence(scene: "Scene", paths: Array) -> Array:
     paths = paths * np.exp(1j * np.radians(phases))
     mixing = scene.source_mixing
     return paths if mixing is None else paths @ mixing
+
+
+def signal_amplitudes(scene: "Scene", frequencies: Array) -> Array:
+    """As (frequency, signal). Like the phase, a hum's spectrum belongs to its signal, so the references have it too."""
+    amplitudes = [[amplitude_at(source.level_db, frequency) for source in scene.noise] for frequency in frequencies]
+    return np.repeat(amplitudes, [source.components for source in scene.noise], axis=1)
+
+
+def refuse_silent_frequencies(scene: "Scene", frequencies: Array) -> None:
+    is_silent = ~signal_amplitudes(scene, frequencies).any(axis=1)
+    if is_silent.any():
+        raise ValueError(
+            f"frequencies contains {frequencies[is_silent][0]:g} Hz, but no source has a tone there in its level_db; "
+            "give the frequencies of the tones"
+        )
 
 
 class PrimaryFields:
@@ -119,7 +136,8 @@ class PrimaryFields:
                 frequency = self._frequencies[[frequency_index]]
                 field = waves_at(self._scene, self._acoustics, source, self._receivers, frequency)[0]
                 field = np.broadcast_to(field, index.shape[:-1] + field.shape)
-            columns.append(field * (source.strength / np.sqrt(source.components)))
+            amplitude = amplitude_at(source.level_db, self._frequencies[frequency_index])
+            columns.append(field * (amplitude * source.strength / np.sqrt(source.components)))
         return np.ascontiguousarray(with_phases_and_coherence(self._scene, np.concatenate(columns, axis=-1)))
 
 
@@ -131,6 +149,7 @@ class ReferenceFields:
         self._sensors = connected_sensors(scene)
         self._signal_count = scene.signal_count
         self._direct = with_phases_and_coherence(scene, np.eye(scene.signal_count))
+        self._amplitudes = signal_amplitudes(scene, frequencies)
         self._placement_shape = placements.shape[:-2]
         self._transfers = [each.transfer(frequencies) if each.has_transfer else None for each in self._sensors]
         self._fields = [
@@ -142,8 +161,9 @@ class ReferenceFields:
         """(..., reference, signal), over the placements that the index `placement` leaves."""
         left = self._placement_shape if placement == () else self._placement_shape[1:]
         mixing = np.empty((*left, self._sensors[-1].channels.stop, self._signal_count), complex)
+        direct = self._amplitudes[frequency_index, :, None] * self._direct
         for sensor, transfer, fields in zip(self._sensors, self._transfers, self._fields, strict=True):
-            inputs = self._direct[sensor.signals] if fields is None else fields.at(frequency_index, placement)
+            inputs = direct[sensor.signals] if fields is None else fields.at(frequency_index, placement)
             mixing[..., sensor.channels, :] = inputs if transfer is None else transfer[frequency_index] @ inputs
         return mixing
 
@@ -151,7 +171,7 @@ class ReferenceFields:
 def reference_powers(scene: "Scene", frequencies: Array) -> Array:
     """The mean ‖x‖² of the references at each frequency, with the sources at their nominal positions."""
     if not scene.references:
-        return np.full(len(frequencies), float(scene.signal_count))
+        return np.sum(signal_amplitudes(scene, frequencies) ** 2, axis=1)
     fields = ReferenceFields(scene, Rig.of(scene), scene.acoustics, scene.source_positions(), frequencies)
     mixing = np.array([fields.at(index) for index in range(len(frequencies))])
     if not scene.has_random_amplitudes:

@@ -88,7 +88,7 @@ def as_sensor(given: Reference, noise: Sequence[Noise]) -> ReferenceSensor:
 def _engines(noise: Sequence[Noise]) -> list[int]:
     """The sources that play an engine, or else those that will play the signal of the run."""
     engines = [index for index, source in enumerate(noise) if _has_engine(source.signal)]
-    undecided = [index for index, source in enumerate(noise) if source.signal is None]
+    undecided = [index for index, source in enumerate(noise) if source.own_signal is None]
     if not engines and not undecided:
         raise ValueError("references has a Tachometer, but no source is an engine; give one signal=EngineRunUp(...)")
     return engines or undecided

@@ -164,7 +164,7 @@ def with_own_sensors(scene: "Scene", default: Signal, sample_rate: float) -> "Sc
         index
         for index, source in enumerate(scene.noise)
         if index not in read
-        and (source.signal or default).reference_chunks(sample_rate, keyed_generator(0, "sensor")) is not None
+        and (source.own_signal or default).reference_chunks(sample_rate, keyed_generator(0, "sensor")) is not None
     ]
     return scene.replace(references=[*scene.references, DirectReference(source=unread)]) if unread else scene
 
@@ -211,7 +211,7 @@ def _signals_of(sensor: ReferenceSensor, scene: "Scene") -> list[int]:
 def _relative_amplitudes(scene: "Scene") -> Array:
     """Of each signal's source, over that of the strongest."""
     amplitudes = np.array(
-        [each.amplitude if each.level_db is None else pressure(each.level_db) for each in scene.noise]
+        [each.amplitude if each.total_level_db is None else pressure(each.total_level_db) for each in scene.noise]
     )
     return np.repeat(amplitudes / amplitudes.max(), [each.components for each in scene.noise])
 

@@ -1,19 +1,21 @@
 """Primary sources: the noise that is to be controlled."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
 from ..base import checks, geometry
-from ..base.annotations import Checked, Numbers, Point
+from ..base.annotations import Checked, Numbers, Point, default
 from ..base.checks import Array
 from ..base.sound_pressure_level import point_strength, pressure
 from ..base.values import Value, immutable
+from .hum import ToneLevels, checked_level, shares_of, total_of
 from .motion import Move
 from .perturbations import Perturbation
-from .signals import Signal
+from .signals import Signal, Tones
 
 
 @immutable
@@ -21,12 +23,12 @@ class Noise(Value, ABC):
     """`amplitude` scales the sound, not the reference signal. `signal` matters only in broadband runs.
 
     `level_db`, in place of `amplitude`, is the sound pressure level re 20 µPa: of a point source at 1 m in free
-    field, and of waves anywhere. Results then hold levels.
+    field, and of waves anywhere. Results then hold levels. A dict of levels by frequency makes it a hum.
     """
 
     _: KW_ONLY
     amplitude: float = 1.0
-    level_db: float | None = None
+    level_db: Checked[float | Mapping[Any, float] | ToneLevels | None, float | ToneLevels | None] = default(None)
     signal: Signal | None = None
     phase_deg: float = 0.0
 
@@ -35,7 +37,9 @@ class Noise(Value, ABC):
         self._store(amplitude=checks.number("amplitude", self.amplitude, above=0))
         checks.instance("signal", self.signal, Signal | None, "a signal such as BandNoise(100, 600)")
         if self.level_db is not None:
-            self._store(level_db=checks.level("level_db", self.level_db))
+            self._store(level_db=checked_level(self.level_db))
+            if self.is_hum and self.signal is not None:
+                raise ValueError("level_db has a level for each tone, which sets the signal too; give only one")
             if self.amplitude != 1:
                 raise ValueError(f"amplitude is {self.amplitude:g}, but level_db sets it too; give only one")
 
@@ -47,7 +51,25 @@ class Noise(Value, ABC):
     @property
     def strength(self) -> float:
         """The factor on its field."""
-        return self.amplitude if self.level_db is None else pressure(self.level_db)
+        return self.amplitude if self.total_level_db is None else pressure(self.total_level_db)
+
+    @property
+    def is_hum(self) -> bool:
+        """Whether it has a level for each of some tones."""
+        return isinstance(self.level_db, tuple)
+
+    @property
+    def total_level_db(self) -> float | None:
+        """`level_db`, of all tones together for a hum."""
+        return total_of(self.level_db) if isinstance(self.level_db, tuple) else self.level_db
+
+    @property
+    def own_signal(self) -> Signal | None:
+        """Its `signal`, or the tones of a hum."""
+        if not isinstance(self.level_db, tuple):
+            return self.signal
+        frequencies, shares = shares_of(self.level_db)
+        return Tones(frequencies, amplitudes=np.sqrt(2) * shares)
 
     @property
     def components(self) -> int:
@@ -66,7 +88,7 @@ class Noise(Value, ABC):
 
     def signals(self, default: Signal) -> list[Signal]:
         """One for each component. Without a `signal` of its own, it plays the `default`."""
-        return [self.signal or default] * self.components
+        return [self.own_signal or default] * self.components
 
     @abstractmethod
     def nominal_direction(self, center: Array) -> Array:
@@ -85,7 +107,7 @@ class NoiseSource(Noise):
         Scales the sound, and not the reference signal.
     level_db
         In place of `amplitude`: the sound pressure level, re 20 µPa, that it would make at 1 m in free field. Results
-        then hold levels.
+        then hold levels. A dict such as {100: 75, 200: 70} makes it a hum, with a level for each tone.
     signal
         What it plays in broadband runs.
     phase_deg
@@ -121,7 +143,7 @@ class NoiseSource(Noise):
 
     @property
     def strength(self) -> float:
-        return self.amplitude if self.level_db is None else point_strength(self.level_db)
+        return self.amplitude if self.total_level_db is None else point_strength(self.total_level_db)
 
     def nominal_direction(self, center: Array) -> Array:
         return geometry.unit_vectors(self.position - center)
@@ -136,7 +158,7 @@ class NoiseSource(Noise):
 
 @immutable
 class WaveNoise(Noise):
-    """Plane waves in free field. The reference is taken `distance` metres before the region's centre."""
+    """Plane waves in open air. The reference is taken `distance` metres before the region's centre."""
 
     _: KW_ONLY
     distance: float = 3.0
@@ -149,14 +171,18 @@ class WaveNoise(Noise):
     def directions(self, dimension: int) -> Array:
         """Unit vectors towards where each wave comes from."""
 
-    def path_lengths(self, receivers: Array, center: Array) -> Array:
+    def directions_from(self, side: Array | None, dimension: int) -> Array:
+        """`directions`, in acoustics whose `open_side` is this."""
+        return self.directions(dimension)
+
+    def path_lengths(self, receivers: Array, center: Array, *, side: Array | None = None) -> Array:
         """How far each wave has travelled since its reference was taken, as (receiver, wave)."""
-        return self.distance - (receivers - center) @ self.directions(len(center)).T
+        return self.distance - (receivers - center) @ self.directions_from(side, len(center)).T
 
 
 @immutable
 class PlaneWave(WaveNoise):
-    """A plane wave, in free field.
+    """A plane wave, in free field, above `Ground` or at a `Window`.
 
     Parameters
     ----------
@@ -165,7 +191,7 @@ class PlaneWave(WaveNoise):
     amplitude, signal, phase_deg
         As for `NoiseSource`.
     level_db
-        In place of `amplitude`: its sound pressure level, re 20 µPa.
+        In place of `amplitude`: its sound pressure level, re 20 µPa, or a dict of them by tone.
     distance
         How many metres before the region's centre the reference is taken.
     """
@@ -187,7 +213,9 @@ class PlaneWave(WaveNoise):
 
 @immutable
 class DiffuseNoise(WaveNoise):
-    """Incoherent plane waves from evenly spread directions, in free field.
+    """Incoherent plane waves from evenly spread directions.
+
+    They come from all round in free field, from above `Ground`, and from outside a `Window`.
 
     Parameters
     ----------
@@ -210,6 +238,9 @@ class DiffuseNoise(WaveNoise):
 
     def directions(self, dimension: int) -> Array:
         return geometry.even_directions(self.waves, dimension)
+
+    def directions_from(self, side: Array | None, dimension: int) -> Array:
+        return self.directions(dimension) if side is None else geometry.hemisphere_directions(self.waves, side)
 
     def nominal_direction(self, center: Array) -> Array:
         return np.zeros(len(center))

@@ -79,7 +79,7 @@ class RecordedNoise(Noise):
     arrives_from: Checked[Numbers | None, Point | None] = default(None)
     # What sets the sound of other sources is in the recording.
     amplitude: float = field(init=False, default=1.0)
-    level_db: float | None = field(init=False, default=None)
+    level_db: Checked[Any, Any] = field(init=False, default=default(None))
     signal: Signal | None = field(init=False, default=None)
     phase_deg: float = field(init=False, default=0.0)
 
