@@ -1,12 +1,15 @@
 """What is there: regions, arrays, noise, acoustics, and the `Scene` that holds them."""
 
+from .acoustics.duct import Duct
 from .acoustics.free_field import FreeField
+from .acoustics.ground import Ground
 from .acoustics.model import Acoustics
 from .acoustics.rigid_sphere import RigidSphere
 from .acoustics.rooms.built_room import PyroomacousticsRoom
 from .acoustics.rooms.floor_plan import FloorPlanRoom
 from .acoustics.rooms.shoebox import ShoeboxRoom
 from .acoustics.scatterers import WithScatterers
+from .acoustics.window import Window
 from .base.notices import SceneWarning
 from .changes import RoomChange
 from .measured.acoustics import MeasuredAcoustics
@@ -19,6 +22,7 @@ from .references.built_in import DirectReference
 from .references.internal_model import InternalModel
 from .references.sensor import ReferenceSensor
 from .regions.exterior import Shell
+from .regions.hemisphere import Hemisphere
 from .regions.points import Line, Points
 from .regions.quadrature import Gauss, MonteCarlo
 from .regions.shapes import Ball, Cuboid, Cylinder, Disc, Rectangle, Region
@@ -50,6 +54,7 @@ __all__ = [
     "DirectReference",
     "Disc",
     "Driver",
+    "Duct",
     "EngineRunUp",
     "ExactPath",
     "Feedback",
@@ -59,6 +64,8 @@ __all__ = [
     "FrequencyResponse",
     "GainPhaseError",
     "Gauss",
+    "Ground",
+    "Hemisphere",
     "InternalModel",
     "Line",
     "LoudspeakerArray",
@@ -91,6 +98,7 @@ __all__ = [
     "Tachometer",
     "Tolerance",
     "Tones",
+    "Window",
     "WithScatterers",
     "Zones",
     "export_sofa",

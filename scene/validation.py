@@ -16,6 +16,7 @@ from .base.randomness import keyed_generator
 from .paths.recorded import recorded_columns
 from .paths.rig import Rig, deviations, microphones_at
 from .references.channels import reference_arrays, reference_positions
+from .regions.hemisphere import Hemisphere
 from .regions.shapes import Region
 from .regions.zones import zones_of
 from .scoring import head_motion, scored_wearers, zone_indices
@@ -238,7 +239,7 @@ def warn_about_scale(scene: "Scene", frequency: float) -> None:
     if spacing > wavelength / 2:
         warn(
             f"scoring points are {spacing:.2g} m apart, over half the wavelength at {frequency:g} Hz, "
-            "so the score may miss loud spots; give the region a finer grid"
+            "so the score may miss loud spots; give the region a finer grid, or a higher count"
         )
 
 
@@ -275,7 +276,12 @@ def _widest_spacing(scene: "Scene") -> float:
         # Twice the way to the nearest scoring point, along the worst axis.
         points = region.sample(_SPACING_SAMPLES, keyed_generator(0, "spacing"))
         gaps = KDTree(scene.scored_points).query(points, p=np.inf)[0]
-        return 2 * float(np.quantile(np.where(scene.acoustics.is_solid(points), 0, gaps), _SPACING_QUANTILE))
+        spacing = 2 * float(np.quantile(np.where(scene.acoustics.is_solid(points), 0, gaps), _SPACING_QUANTILE))
+        if isinstance(region, Hemisphere):
+            # Far away, the field changes with the angle only as fast as it does around the loudspeakers.
+            reach = np.linalg.norm(scene.loudspeakers.positions - region.center, axis=1).max()
+            spacing *= min(reach / region.radius, 1)
+        return spacing
 
     return max(map(within, zones_of(scene.region).values()))
 
@@ -306,11 +312,15 @@ def check_dimensions(scene: "Scene") -> None:
 
 def _check_waves(scene: "Scene", acoustics: Acoustics) -> None:
     for index, source in enumerate(scene.noise):
-        if isinstance(source, WaveNoise) and not acoustics.carries_plane_waves:
+        if not isinstance(source, WaveNoise):
+            continue
+        if not acoustics.carries_plane_waves:
             raise ValueError(
-                f"noise[{index}] is a {type(source).__name__}, which exists only in FreeField, with or without "
-                f"scatterers; in a {type(acoustics).__name__}, use NoiseSource"
+                f"noise[{index}] is a {type(source).__name__}, which exists only in FreeField, above Ground or at a "
+                f"Window; in a {type(_room(acoustics)).__name__}, use NoiseSource"
             )
+        directions = source.directions_from(scene.acoustics.open_side, scene.dimension)
+        acoustics.check_directions(directions, f"noise[{index}]")
         if isinstance(source, DiffuseNoise) and scene.amplitudes == "constant":
             raise ValueError("amplitudes is 'constant', but DiffuseNoise is incoherent; give 'random'")
 

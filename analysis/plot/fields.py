@@ -13,7 +13,7 @@ from ...scene.base import checks, style
 from ...scene.base.checks import Array
 from ...scene.base.geometry import product_points
 from ...scene.display import fitting, legends, lettering
-from ...scene.display.plan import Plane, draw_bodies, draw_region, draw_wall_section, plane_axes
+from ...scene.display.plan import Plane, draw_bodies, draw_region, draw_wall_section, plane_axes, wall_label
 from ...scene.scoring import Scoring
 from ..results.final_state import FinalState, final_filter
 from ..results.levels import decibels
@@ -274,7 +274,7 @@ class _LevelMap:
         for body in draw_bodies(ax, self._state.acoustics, self._axes, through=self._center):
             marks["Scatterers"] = body
         if wall := draw_wall_section(ax, self._state.acoustics, self._axes, self._center, ends):
-            marks["Walls"] = wall
+            marks[wall_label(self._state.acoustics)] = wall
         for name, positions, marker, size in (
             ("Microphones", self._state.nominal_microphones, "o", 12),
             ("Loudspeakers", scene.loudspeakers.positions, "s", 36),

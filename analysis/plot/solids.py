@@ -12,7 +12,7 @@ from ...scene.base import style
 from ...scene.base.checks import Array
 from ...scene.base.geometry import even_directions
 from ...scene.display import fitting, legends
-from ...scene.display.plan import markers, noise_paths
+from ...scene.display.plan import markers, noise_paths, rig_points, wall_label
 from ...scene.regions.zones import zones_of
 
 _SPHERE = even_directions(400, 3)
@@ -27,7 +27,7 @@ def draw_solid(scene: Scene, ax: Any) -> None:
     # Matplotlib sorts whole artists by depth, which would hide microphones in a zone. So the order is fixed.
     ax.computed_zorder = False
     entries: list[tuple[Any, str]] = []
-    walls = scene.acoustics.wall_outlines()
+    walls = scene.acoustics.outlines_around(rig_points(scene))
     shown = [scene.scored_points, *walls]
     zones = zones_of(scene.region)
     # Zones are named in the legend, since from some side any label in the picture hides something.
@@ -58,7 +58,7 @@ def draw_solid(scene: Scene, ax: Any) -> None:
     outline = {"color": style.ink(0.65), "linewidth": style.line_width(1), **style.PLAIN_LINE}
     lines = [ax.plot(*np.vstack([each, each[:1]]).T, zorder=1, **outline)[0] for each in walls]
     if lines:
-        entries.append((lines[0], "Walls"))
+        entries.append((lines[0], wall_label(scene.acoustics)))
     _frame(ax, np.vstack(shown), has_floor=bool(walls))
     for _, positions, look in markers(scene):
         if len(positions) <= _MOST_STEMS:

@@ -9,7 +9,9 @@ from scipy.spatial import ConvexHull, QhullError
 from ..acoustics.model import Acoustics
 from ..base import checks, style
 from ..base.checks import Array
+from ..base.geometry import circle_directions
 from ..references.channels import reference_positions
+from ..regions.hemisphere import Hemisphere
 from ..regions.points import Points
 from ..regions.shapes import Region
 from ..regions.zones import Zones
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     from ..scene import Scene
 
 Plane = Literal["xy", "xz", "yz"]
+
+_ARC_POINTS = 180
 
 
 def draw_plan(scene: "Scene", plane: str, ax: "Axes | None", *, title: str | None = None) -> "Axes":
@@ -37,12 +41,7 @@ def draw_plan(scene: "Scene", plane: str, ax: "Axes | None", *, title: str | Non
     names = _name_zones(ax, scene, axes)
     entries += [(ax.scatter(*at[:, axes].T, zorder=3, **look), label) for label, at, look in markers(scene)]
     entries += _draw_moves_and_waves(ax, scene, axes)
-    walls = [
-        ax.plot(*np.vstack([corners, corners[:1]])[:, axes].T, color=style.ink(0.75), **style.PLAIN_LINE)[0]
-        for corners in scene.acoustics.wall_outlines()
-    ]
-    if walls:
-        entries.append((walls[0], "Walls"))
+    entries += _draw_walls(ax, scene, axes)
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.08)
     style.add_grid(ax)
@@ -51,6 +50,35 @@ def draw_plan(scene: "Scene", plane: str, ax: "Axes | None", *, title: str | Non
     fitting.fit([ax], entries, is_own=is_own, is_outside=True)
     fitting.keep_apart(ax, names)
     return ax
+
+
+def rig_points(scene: "Scene") -> Array:
+    """Points that span all that a drawing shows, but for the walls."""
+    placed = [positions for _, positions, _ in markers(scene)]
+    return np.vstack([scene.scored_points, *placed, *(path for _, path in noise_paths(scene))])
+
+
+def _draw_walls(ax: "Axes", scene: "Scene", axes: list[int]) -> list[tuple[Any, str]]:
+    """Their outlines. An endless wall is shown where the plane through the origin cuts it, or else by its openings."""
+    acoustics = scene.acoustics
+    outlines = acoustics.outlines_around(rig_points(scene))
+    label = "Walls"
+    if outlines and not acoustics.wall_outlines():
+        everywhere = np.array([[-np.inf, np.inf]] * 2)
+        if section := _draw_section(ax, outlines, axes, np.zeros(3), everywhere):
+            return [(section, wall_label(acoustics))]
+        outlines = acoustics.opening_outlines()
+        label = "Opening"
+    lines = [
+        ax.plot(*np.vstack([corners, corners[:1]])[:, axes].T, color=style.ink(0.75), **style.PLAIN_LINE)[0]
+        for corners in outlines
+    ]
+    return [(lines[0], label)] if lines else []
+
+
+def wall_label(acoustics: Acoustics) -> str:
+    is_open_above = acoustics.open_side is not None and acoustics.open_side[2] == 1
+    return "Ground" if is_open_above else "Walls"
 
 
 def _name_zones(ax: "Axes", scene: "Scene", axes: list[int]) -> list[Any]:
@@ -78,12 +106,14 @@ def _name_zones(ax: "Axes", scene: "Scene", axes: list[int]) -> list[Any]:
 
 def noise_paths(scene: "Scene") -> Iterator[tuple[str, Array]]:
     """(name, [tail, head]) for each move of a source and each wave."""
-    reach = 1.3 * np.linalg.norm(scene.loudspeakers.positions - scene.center, axis=1).max()
+    farthest = np.linalg.norm(scene.loudspeakers.positions - scene.center, axis=1).max()
+    reach = 1.3 * max(farthest, scene.region.outer_radius / 2)  # a hemisphere lies round the loudspeakers
     for source in scene.noise:
         if isinstance(source, WaveNoise):
             name = "Plane wave" if isinstance(source, PlaneWave) else "Diffuse noise"
             ends = reach * np.array([[1.3], [1]])
-            yield from ((name, scene.center + ends * each) for each in source.directions(scene.dimension))
+            directions = source.directions_from(scene.acoustics.open_side, scene.dimension)
+            yield from ((name, scene.center + ends * each) for each in directions)
         elif isinstance(source, NoiseSource) and source.motion is not None:
             yield "Move of a source", np.array([source.position, source.motion.to])
 
@@ -143,8 +173,14 @@ def draw_bodies(ax: "Axes", acoustics: Acoustics, axes: list[int], *, through: A
 
 def draw_wall_section(ax: "Axes", acoustics: Acoustics, axes: list[int], through: Array, ends: Array) -> Any:
     """Where the walls cut the plane `through` a point. It gives a line, if any lies within the `ends` of both axes."""
+    corners = np.tile(through, (2, 1))
+    corners[:, axes] = ends.T
+    return _draw_section(ax, acoustics.outlines_around(corners), axes, through, ends)
+
+
+def _draw_section(ax: "Axes", outlines: list[Array], axes: list[int], through: Array, ends: Array) -> Any:
     shown = None
-    for corners in acoustics.wall_outlines():
+    for corners in outlines:
         heights = np.delete(corners - through, axes, axis=1)[:, 0] - 1e-9
         following = np.roll(corners, -1, axis=0)
         rises = np.roll(heights, -1) - heights
@@ -168,6 +204,8 @@ def draw_region(ax: "Axes", region: Region, axes: list[int], *, over_map: bool =
     if isinstance(region, Points):
         x, y = region.positions[:, axes].T
         return ax.scatter(x, y, s=style.marker_area(70), fc="none" if over_map else color, ec=color, alpha=0.7)
+    if isinstance(region, Hemisphere):
+        return _draw_hemisphere(ax, region, axes, over_map=over_map)
     points = region.lattice((201, 201) if region.dimension == 2 else (61, 61, 61))[:, axes]
     try:
         corners = points[ConvexHull(points).vertices]
@@ -180,3 +218,13 @@ def draw_region(ax: "Axes", region: Region, axes: list[int], *, over_map: bool =
             *np.vstack([corners, corners[:1]]).T, color=color, linewidth=style.line_width(1), linestyle="--", marker=""
         )[0]
     return ax.fill(*corners.T, color=color, alpha=0.45)[0]
+
+
+def _draw_hemisphere(ax: "Axes", region: Hemisphere, axes: list[int], *, over_map: bool) -> Any:
+    """Its section through the centre, since it is only a surface."""
+    around = np.tile(region.center, (_ARC_POINTS + 1, 1))
+    around[:, axes] += region.radius * circle_directions(_ARC_POINTS)[np.arange(_ARC_POINTS + 1) % _ARC_POINTS]
+    arc = np.where(region.contains(around)[:, None], around, np.nan)[:, axes]
+    if over_map:
+        return ax.plot(*arc.T, color="0.15", linewidth=style.line_width(1), linestyle="--", marker="")[0]
+    return ax.plot(*arc.T, color=style.ORANGE, alpha=0.6, linewidth=style.line_width(4), **style.PLAIN_LINE)[0]
