@@ -62,6 +62,20 @@ def test_real_rigs_get_quieter_in_every_zone(name, pictures, scenario_output):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error", "ignore::quietzone.analysis.ControlWarning", "ignore:1 of 1 runs diverged")
+@pytest.mark.parametrize(
+    ("name", "result", "pictures"),
+    [("duct", "duct-neutralized", 4), ("window", "window-traffic", 4), ("transformer", "transformer", 3)],
+)
+def test_a_duct_a_window_and_a_transformer_get_quieter_in_dba(name, result, pictures, scenario_output):
+    folder = scenario_output(name)
+    table = summary(load(folder / f"{result}.nc")).sel(weighting="A")
+    assert (table.level_after < table.level_before - 10).all()
+    assert len(list(folder.glob("*.png"))) == pictures
+    assert name != "duct" or load(folder / "duct-feedback.nc").diverged.all()
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_better_layouts_are_quieter_where_their_design_did_not_look(scenario_output):
     folder = scenario_output("layout")
