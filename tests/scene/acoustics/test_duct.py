@@ -111,6 +111,15 @@ def test_transducers_stay_in_their_walls_and_face_inwards():
 
 
 @pytest.mark.parametrize(
+    ("ends", "wall", "x"), [(("rigid", "open"), "west", 0), (("anechoic", "rigid"), "east", 6)], ids=["west", "east"]
+)
+def test_a_rigid_end_is_a_wall_with_the_name_of_its_side(ends, wall, x):
+    duct = DUCT.replace(ends=ends)
+    assert set(duct.wall_names) == {"south", "north", "floor", "ceiling", wall}
+    assert set(qs.LoudspeakerArray.on_walls(duct, 0.1, walls=wall, inset=0).positions[:, 0]) == {x}
+
+
+@pytest.mark.parametrize(
     ("build", "cause"),
     [
         (lambda: qs.Duct((6, 0.2, 0)), "above 0 m"),

@@ -109,6 +109,11 @@ def test_a_hemisphere_integrates_its_surface():
     assert region.rotated(np.diag([1, -1, -1])).scoring_points[:, 2].max() < 0
 
 
+def test_samples_of_a_hemisphere_have_their_centroid_halfway_to_the_pole():
+    samples = qs.Hemisphere(2, facing=(0, 0, 3), center=(1, 1, 0)).sample(9999, np.random.default_rng(0))
+    assert samples.mean(axis=0) == pytest.approx((1, 1, 1), abs=0.05)
+
+
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
