@@ -6,7 +6,7 @@ import pytest
 from quietzone import scene as qs
 from quietzone.analysis import evaluate, evaluate_broadband, load, optimize_layout, pressure_field, rerun, save, summary
 from quietzone.analysis.reporting.tables import summary_text
-from quietzone.control import MultipointControl, RemoteMicrophoneControl
+from quietzone.control import Knowledge, MultipointControl, RemoteMicrophoneControl
 
 HUM = {100: 80, 200: 70, 400: 65}
 A_WEIGHTS = np.array([-19.1, -10.9, -4.8])  # IEC 61672-1
@@ -41,6 +41,12 @@ def test_each_tone_has_its_level_and_the_summary_their_total(results):
     assert "after (dBA)" in summary_text(results)
 
 
+def test_there_is_no_total_if_a_tone_is_masked(results):
+    table = summary(results.assign(level_after=results.level_after.where(results.frequency != 100)))
+    assert table.level_after.isnull().all()
+    assert table.level_before.notnull().all()
+
+
 def test_its_reductions_are_those_of_a_plain_source(results):
     plain = evaluate(SCENE.replace(noise=qs.NoiseSource((-10, 0, 0), level_db=70)), MPC, list(HUM), record=[1000])
     assert results.noise_reduction.values == pytest.approx(plain.noise_reduction.values, abs=1e-3)
@@ -57,6 +63,22 @@ def test_a_broadband_run_plays_the_tones_and_has_the_same_totals(results):
     )
     assert 20 * np.log10(before / 2e-5) == pytest.approx(45, abs=0.01)
     assert after < before / 10
+
+
+def test_its_signal_has_unit_power():
+    samples = next(SCENE.noise[0].own_signal.chunks(2000, np.random.default_rng(0)))
+    assert np.mean(samples[:20] ** 2) == pytest.approx(1)  # over one period
+
+
+def test_the_reference_has_each_tones_share_of_the_power():
+    powers = 10 ** (np.array(list(HUM.values())) / 10)
+    found = [Knowledge.from_scene(SCENE, frequency).reference_power for frequency in HUM]
+    assert found == pytest.approx(powers / powers.sum())
+
+
+def test_a_tone_is_found_at_a_frequency_that_was_rounded():
+    scene = SCENE.replace(noise=qs.NoiseSource((-10, 0, 0), level_db={100: 80, 1000 / 3: 70}))
+    assert evaluate(scene, MPC, [333.3333], record=[10]).level_before.item() == pytest.approx(50, abs=0.01)
 
 
 def test_sources_sound_only_at_their_own_tones():
