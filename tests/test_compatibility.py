@@ -15,7 +15,7 @@ FIRST, LATEST = RELEASES[0], RELEASES[-1]
 # In the release, the default broadband algorithm amplified rounding errors. There, a change of under 1e-12 dB in
 # the noise's level moves car-road by up to 0.11 dB.
 AMPLIFIED_ROUNDING_DB = dict.fromkeys(["car-road", "bedroom-traffic", "broadband", "broadband-room"], 0.25)
-# Levels that `docs/upgrading.md` lists as changed, by file and by their index in the release's levels.
+# Levels that `docs/reference/upgrading.md` lists as changed, by file and by their index in the release's levels.
 CHANGED_LEVELS = {
     # Broadband multipoint control is held back where it would spill over.
     "bedroom-traffic": {0: -10.089},

@@ -13,12 +13,16 @@ from quietzone.analysis import ControlWarning
 from quietzone.scenarios.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GALLERY = sorted((ROOT / "docs/gallery").glob("*.md"))
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").rglob("*.md")) - set(GALLERY))]
 LONG_PAGES = "layout controllers broadband broadband-noise broadband-algorithms command-line long-runs calibration"
-SLOW = [*GALLERY, *(ROOT / f"docs/{name}.md" for name in LONG_PAGES.split())]
+SLOW = [*GALLERY, *(page for page in PAGES if page.stem in LONG_PAGES.split())]
 EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
 DECIMAL = re.compile(r"(-?\d+\.\d+)")
+
+
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def examples(page):
@@ -38,7 +42,7 @@ def same_output(printed, shown):
 @pytest.mark.parametrize(
     "page",
     [pytest.param(each, marks=[pytest.mark.slow] * (each in SLOW)) for each in filter(examples, PAGES + GALLERY)],
-    ids=lambda page: page.name,
+    ids=page_id,
 )
 def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -57,7 +61,7 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys)
     assert page not in GALLERY or (tmp_path / f"{page.stem}.png").exists()
 
 
-@pytest.mark.parametrize("page", PAGES + GALLERY, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + GALLERY, ids=page_id)
 def test_links_lead_somewhere(page):
     listing = ROOT / "docs/gallery.md" if page in GALLERY else PAGES[0]
     assert f"({page.relative_to(listing.parent)})" in listing.read_text("utf-8") or page.stem in ("README", "index")
@@ -68,7 +72,7 @@ def test_links_lead_somewhere(page):
             assert f"# {heading.replace('-', ' ')}\n" in text
 
 
-@pytest.mark.parametrize("page", PAGES + GALLERY, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + GALLERY, ids=page_id)
 def test_mpc_is_spelled_out_where_it_is_used(page):
     text = " ".join(page.read_text(encoding="utf-8").split())
     assert "MPC" not in text or "multipoint pressure control" in text.lower()

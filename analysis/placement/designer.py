@@ -36,7 +36,7 @@ class Tuning:
     """How a design spends its time.
 
     Each value was set by hand, as a trade of time against the level that is reached. The search as a whole was tuned
-    on the two rooms and the car that docs/layout.md marks with a star.
+    on the two rooms and the car that docs/how-to/layout.md marks with a star.
     """
 
     # Draws of the primary sources' positions. It is even, since they come in opposite pairs.

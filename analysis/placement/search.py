@@ -33,7 +33,7 @@ from .model import LayoutModel
 class Tuning:
     """The constants of the search.
 
-    Each was set by hand. The search as a whole was tuned on the two rooms and the car that docs/layout.md marks
+    Each was set by hand. The search as a whole was tuned on the two rooms and the car that docs/how-to/layout.md marks
     with a star; there is no record of what any one value gains there.
     """
 
