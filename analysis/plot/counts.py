@@ -59,7 +59,7 @@ def by_count(
         entries.append((ax.plot([], [], **style.bound_style())[0], "bound"))
     ax.set_xticks(means[across].values[:: _tick_step(means.sizes[across])])
     kind = across.removesuffix("_count").capitalize()
-    lettering.label_axes(ax, f"{kind}s", "Regional noise reduction (dB)", "The best layout of each size")
+    lettering.label_axes(ax, f"{kind}s", "Regional noise reduction (dB)", "The layout found for each size")
     style.add_grid(ax)
     fitting.fit([ax], entries, is_own=is_own, is_outside=True)
     return ax

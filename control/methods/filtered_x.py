@@ -59,8 +59,10 @@ class FxLMSControl(FilteredXControl):
         The share of the filter that is forgotten at each sample.
     normalized
         Without it, there is no division.
-    epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling, tracking
+    epsilon, power_limit, path_modelling, tracking
         See `Controller`.
+    effort_penalty, radiation_penalty
+        Refused, since its cost has neither term. `leakage` holds the control effort down.
 
     References
     ----------
@@ -115,8 +117,10 @@ class FxRLSControl(FilteredXControl):
     modified
         Adapt on the error that the present filter would have made, e - Ĝ∗y + Xw, rather than on e itself.
         Without that, the paths' delay makes the first steps overshoot, unless δ is large.
-    step_size, epsilon, effort_penalty, radiation_penalty, power_limit, path_modelling, tracking
+    power_limit, path_modelling, tracking
         See `Controller`.
+    step_size, epsilon, effort_penalty, radiation_penalty
+        Refused, since the algorithm has no step size, and its cost has neither penalty.
 
     References
     ----------

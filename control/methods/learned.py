@@ -37,7 +37,7 @@ _GAUSS = Gauss()
 
 @immutable
 class LearnedKernelControl(CalibratingControl):
-    """Individual kernel interpolation with nothing to tune; the recommended controller.
+    """Individual kernel interpolation with kernels that are fitted to the data; the recommended controller.
 
     Each loudspeaker's kernel is learned from the secondary-path estimate, and the primary field's from the error
     signals as they arrive. Each is a mixture of kernels, fitted by its marginal likelihood. The control filter
