@@ -1,5 +1,6 @@
 """Running and reading experiments: evaluate, save, load, summarise and plot."""
 
+from ..scene.base.signatures import shorten_signatures as _shorten_signatures
 from . import plot
 from .broadband.coherence import multiple_coherence
 from .broadband.evaluation import evaluate_broadband, sweep_broadband
@@ -56,3 +57,5 @@ __all__ = [
     "write_audio",
     "write_report",
 ]
+
+_shorten_signatures(globals(), __all__)

@@ -1,6 +1,7 @@
 """What a controller computes: kernels, field estimates and adaptive algorithms."""
 
 from ..scene.base.hooks import keeps_contract
+from ..scene.base.signatures import shorten_signatures as _shorten_signatures
 from .broadband.broadband_filter import BroadbandFilter
 from .calibration.self_calibration import SelfCalibration
 from .checking import check_controller
@@ -48,3 +49,5 @@ __all__ = [
     "interpolate",
     "keeps_contract",
 ]
+
+_shorten_signatures(globals(), __all__)

@@ -17,6 +17,7 @@ from ..analysis.results.provenance import provenances_of
 from ..analysis.running.reruns import largest_differences
 from ..scene.base.checks import Array
 from ..scene.base.files import check_writable
+from ..scene.base.signatures import shorten_signatures as _shorten_signatures
 from .console import tolerant_output
 
 if TYPE_CHECKING:
@@ -120,3 +121,6 @@ def _checked_name(name: str) -> str:
     if not isinstance(name, str) or not name or Path(name).name != name:
         raise ValueError(f"the output name is {name!r}; give a plain file name such as 'paper', as first argument")
     return name
+
+
+_shorten_signatures(globals(), __all__)

@@ -11,6 +11,7 @@ from .acoustics.rooms.shoebox import ShoeboxRoom
 from .acoustics.scatterers import WithScatterers
 from .acoustics.window import Window
 from .base.notices import SceneWarning
+from .base.signatures import shorten_signatures as _shorten_signatures
 from .changes import RoomChange
 from .measured.acoustics import MeasuredAcoustics
 from .measured.sofa_export import export_sofa
@@ -104,3 +105,5 @@ __all__ = [
     "export_sofa",
     "write_sweeps",
 ]
+
+_shorten_signatures(globals(), __all__)

@@ -3,11 +3,16 @@
 import dataclasses
 import doctest
 import inspect
+import pydoc
 import re
 import sys
+import typing
 
 import interface
 import pytest
+
+from quietzone.control import Controller
+from quietzone.scene import MeasuredAcoustics, ShoeboxRoom
 
 PUBLIC = {name: item for name, item in interface.public_objects() if not inspect.ismodule(item)}
 
@@ -29,7 +34,7 @@ def test_a_public_name_describes_its_parameters_and_members(name):
     assert set(signature.parameters) - described(docstring) == set()
     if inspect.isfunction(item):
         assert described(docstring) == set(signature.parameters)
-        assert ("\nReturns\n" in docstring) == (signature.return_annotation is not None)
+        assert ("\nReturns\n" in docstring) == (item.__annotations__["return"] is not None)
         return
     fields = {each.name for each in dataclasses.fields(item)} if dataclasses.is_dataclass(item) else set()
     members = [each for each in interface.public_members(item) if each not in fields]
@@ -45,3 +50,21 @@ def test_an_example_prints_what_it_shows(name):
     example = doctest.DocTestParser().get_doctest(item.__doc__, {item.__name__: item}, name, None, 0)
     failed, attempted = doctest.DocTestRunner(verbose=False).run(example, out=sys.stderr.write)
     assert failed == 0 < attempted
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_shows_signatures_without_the_paths_of_types(name):
+    lines = pydoc.plain(pydoc.render_doc(PUBLIC[name])).splitlines()
+    signatures = [line for line in lines if re.match(r"[ |]*\w+\(.*\)( -> .*)?$", line)]
+    assert [line for line in signatures if re.search(r"(:|->) (quietzone|collections|numpy|xarray)\.", line)] == []
+    assert max(map(len, signatures), default=0) < 4 * 120  # four lines of a wide terminal
+
+
+def test_short_signatures_keep_the_types_and_leave_subclasses_their_own():
+    @dataclasses.dataclass(frozen=True)
+    class Mine(Controller):
+        gain: float = 2.0
+
+    assert str(inspect.signature(MeasuredAcoustics)).count(":") == 0
+    assert typing.get_type_hints(ShoeboxRoom.__init__)["rt60"] == float | None
+    assert "gain" in inspect.signature(Mine).parameters

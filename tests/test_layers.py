@@ -94,13 +94,12 @@ def test_public_parameters_name_their_types():
     untyped = []
     for name, item in interface.public_objects():
         members = [getattr(item, member) for member in interface.public_members(item)] if inspect.isclass(item) else []
-        for function in (item, *members):
-            if (
-                inspect.isfunction(function)
-                or inspect.ismethod(function)
-                or (function is item and dataclasses.is_dataclass(item))
-            ):
-                for parameter in inspect.signature(function).parameters.values():
-                    if parameter.annotation in (Any, parameter.empty) and parameter.name != "self":
-                        untyped.append((name, function.__name__, parameter.name))
+        for function in (item.__init__ if dataclasses.is_dataclass(item) else item, *members):
+            if inspect.isfunction(function) or inspect.ismethod(function):
+                # The printed signatures leave the types out, so they are read from the function's code.
+                function = inspect.unwrap(function)
+                named, *starred = inspect.getargs(function.__code__)
+                for parameter in [*named, *filter(None, starred)]:
+                    if function.__annotations__.get(parameter, Any) is Any and parameter not in ("self", "cls"):
+                        untyped.append((name, function.__name__, parameter))
     assert untyped == []

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
 from functools import partial
-from typing import TYPE_CHECKING, Any, ParamSpec, get_type_hints
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 import xarray as xr
 
@@ -61,8 +61,7 @@ def _with_listed_settings(function: Callable[..., xr.Dataset]) -> Callable[..., 
     signature = inspect.signature(function)
     own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
     positional = [each for each in own if each.kind is not each.KEYWORD_ONLY]
-    types = get_type_hints(BroadbandSettings)
-    settings = [each.replace(annotation=types[name]) for name, each in _SETTINGS.items()]
+    settings = _SETTINGS.values()
     vars(function)["__signature__"] = signature.replace(parameters=[*positional, *settings, *own[len(positional) :]])
     return function
 

@@ -3,6 +3,7 @@
 They follow matplotlib's rcParams, and fit the size that the figure has when they are called.
 """
 
+from ...scene.base.signatures import shorten_signatures as _shorten_signatures
 from .broadband import bands, over_time, spectra
 from .budget import loss_budget
 from .counts import by_count, losses
@@ -31,3 +32,5 @@ __all__ = [
     "ranking",
     "spectra",
 ]
+
+_shorten_signatures(globals(), __all__)
