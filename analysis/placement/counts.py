@@ -49,7 +49,7 @@ def sweep_counts(
     progress: bool = True,
     **options: Unpack[_DesignOptions],
 ) -> xr.Dataset:
-    """The reduction with the best layout for each number of loudspeakers and of microphones.
+    """The reduction with a designed layout for each number of loudspeakers and of microphones.
 
     Parameters
     ----------

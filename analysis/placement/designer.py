@@ -1,9 +1,9 @@
-"""From candidates to the best layout of some size.
+"""From candidates to a good layout of some size, by a local search.
 
 1. The paths of all candidates are computed once. Of very many loudspeakers, only a shortlist gets its paths to the
    microphone candidates.
 2. The search of `search.py` runs on the quick model of `model.py`, from several starts.
-3. The best layouts that it met are refined with the real controller.
+3. The best of the layouts that it met are refined with the real controller.
 
 Work is counted in scores, each of one candidate in one case. It is never timed, so every machine finds the same layout.
 """
@@ -36,7 +36,7 @@ class Tuning:
     """How a design spends its time.
 
     Each value was set by hand, as a trade of time against the level that is reached. The search as a whole was tuned
-    on the two rooms and the car that docs/how-to/layout.md marks with a star.
+    on the two rooms and the car that docs/reference/other-benchmarks.md marks with a star.
     """
 
     # Draws of the primary sources' positions. It is even, since they come in opposite pairs.
@@ -179,7 +179,7 @@ class Designer:
         return LayoutModel(self._region, responses, columns, self._problem.controller.effort_penalty, self._prices)
 
     def _by_bound(self, choices: Choices) -> tuple[Search, Layout]:
-        """The loudspeakers with the best bound, which needs no microphones."""
+        """Loudspeakers from a local search on the bound, which needs no microphones."""
         loudspeakers = choices[LOUDSPEAKERS]
         search = Search(self._model(None), choices)
         given = Layout(*(each.given for each in choices))
@@ -194,7 +194,7 @@ class Designer:
         return search, layout
 
     def _for_virtual_sensing(self, model: LayoutModel, choices: Choices) -> list[Layout]:
-        """The loudspeakers with the best bound, and the microphones that serve them best, if there is room for any.
+        """The loudspeakers of `_by_bound`, and microphones chosen to suit them, if there is room for any.
 
         The quick model favours loudspeakers whose fields the microphones determine, but these are measured.
         """
@@ -207,7 +207,7 @@ class Designer:
         return [search.improved(layout, [MICROPHONES]) if microphones.is_open else layout]
 
     def _shortlist(self) -> Array:
-        """Half are those with the best bound and their best substitutes.
+        """Half are the loudspeakers of `_by_bound` and their best substitutes.
 
         An even spread fills the rest, in case real microphones favour others.
         """
@@ -226,8 +226,8 @@ class Designer:
     def _searched(self, model: LayoutModel, choices: Choices, advance: Advance, start: int) -> dict[Layout, float]:
         """The levels of all layouts that one start meets.
 
-        The first start has the loudspeakers with the best bound, and the first few have the microphones that determine
-        most of the field. All else starts at random.
+        The first start has the loudspeakers of `_by_bound`, and the first few have microphones that are picked
+        greedily to determine the field. All else starts at random.
         """
         loudspeakers, microphones = choices
         steps = [1] * (loudspeakers.count + microphones.count) * (1 + SEARCH_TUNING.max_sweeps)

@@ -34,10 +34,11 @@ def optimize_layout(
     seed: int = 0,
     progress: bool = True,
 ) -> Scene:
-    """The scene with the candidates that make it quietest, as a mean in dB over the frequencies.
+    """The scene with a good layout from among the candidates, judged by its mean level in dB over the frequencies.
 
-    The design holds for all zones and sources, across the scene's perturbations and tolerances. A kind that has
-    neither a number nor candidates stays as it is.
+    The search is local, so a better layout may exist among the candidates. The design holds for all zones and
+    sources, across the scene's perturbations and tolerances. A kind that has neither a number nor candidates stays
+    as it is.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Greedy selection with swaps.
+"""Greedy selection with swaps: a local search, which need not find the best layout.
 
 ℓ(X) is the level in dB that the quick model gives a layout X. The model also predicts ℓ̂(X + c) for all candidates c
 at once, by an update that is nearly exact. Only candidates that keep the spacing are taken.
@@ -33,8 +33,8 @@ from .model import LayoutModel
 class Tuning:
     """The constants of the search.
 
-    Each was set by hand. The search as a whole was tuned on the two rooms and the car that docs/how-to/layout.md marks
-    with a star; there is no record of what any one value gains there.
+    Each was set by hand. The search as a whole was tuned on the two rooms and the car that
+    docs/reference/other-benchmarks.md marks with a star; there is no record of what any one value gains there.
     """
 
     # Candidates whose exact level is computed for one place, since the prediction may misorder the best few.
