@@ -32,7 +32,7 @@ _CAPTIONS = {
     "convergence": "How fast each method gets there, at one frequency.",
     "over-time": "How the region's level falls during the run.",
     "spectra": "The spectrum in the region at the end of the run, and without control.",
-    "by-count": "What more loudspeakers and microphones gain, each number at its best places.",
+    "by-count": "What more loudspeakers and microphones gain, each number at the places found for it.",
     "losses": "What the loss of each transducer costs.",
     "zones": "How quiet each zone gets.",
     "bands": "Sound levels in third octaves, at the end of the run and without control.",
