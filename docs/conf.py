@@ -9,9 +9,12 @@ sys.path.insert(0, str(Path(__file__).with_name("site")))
 
 project, author, release = "quietzone", "the quietzone developers", quietzone.__version__
 copyright = author
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon", "reference"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+extensions += ["mathml", "reference"]  # in site/
 exclude_patterns = ["site"]
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
+html_math_renderer = "mathml"
 smartquotes_action = "D"  # dashes alone, since quotes mark Python strings
 
 default_role = "py:obj"
