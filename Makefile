@@ -32,6 +32,7 @@ docs: .venv/installed-dev
 
 figures: .venv/installed-dev
 	$(BIN)/python docs/site/redraw.py
+	$(BIN)/python docs/site/notebook.py
 
 benchmark: .venv/installed-dev
 	for script in tests/benchmarks/bench_*.py; do PYTHONPATH=tests $(BIN)/python $$script || exit; done

@@ -1,6 +1,7 @@
 """Scenes in notebooks."""
 
 import html.parser
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,6 +14,7 @@ from scenes import Misled, small_scene
 from quietzone import scene as qs
 from quietzone.scenarios.examples import bedroom, car, headrest, koyama2021
 
+DOCS = Path(__file__).parents[1] / "docs"
 LABEL = r"<script>alert(1)</script> $\frac{$ & _x"
 
 
@@ -23,15 +25,21 @@ def parsed(scene):
     return tags, "".join(texts)
 
 
+def test_the_notebook_is_the_tutorial():
+    made = runpy.run_path(str(DOCS / "site/notebook.py"))["tutorial_notebook"]()
+    assert nbformat.read(DOCS / "tutorial.ipynb", 4).cells == made.cells, "run docs/site/notebook.py"
+
+
 @pytest.mark.slow
-def test_the_tour_runs_and_shows_its_scene_once_and_its_plots(tmp_path, monkeypatch):
+def test_the_notebook_shows_each_picture_of_the_tutorial_and_a_scene_once(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(Path(__file__).parents[1] / "docs/tour.ipynb", 4)
+    notebook = nbformat.read(DOCS / "tutorial.ipynb", 4)
+    notebook.cells.append(nbformat.v4.new_code_cell("scene"))
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    scene, table, *plots = (cell.outputs for cell in notebook.cells if cell.cell_type == "code")
+    *steps, scene = (cell.outputs for cell in notebook.cells if cell.cell_type == "code")
     assert len(scene) == 1 and "<img" in scene[0].data["text/html"]
-    assert "Learned" in table[-1].data["text/html"]
-    assert [["image/png" in each.data for each in outputs] for outputs in plots] == [[True], [True]]
+    pictures = [each for outputs in steps for each in outputs if "image/png" in each.get("data", {})]
+    assert len(pictures) == (DOCS / "tutorial.md").read_text(encoding="utf-8").count(".png)") == 7
 
 
 def test_labels_stay_text_and_no_figure_stays_open():
