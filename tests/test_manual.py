@@ -15,7 +15,7 @@ from quietzone.scenarios.cli import main
 ROOT = Path(__file__).parents[1]
 GALLERY = sorted((ROOT / "docs/gallery").glob("*.md"))
 PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").rglob("*.md")) - set(GALLERY))]
-LONG_PAGES = "layout controllers broadband broadband-noise broadband-algorithms command-line long-runs calibration"
+LONG_PAGES = "tutorial layout controllers broadband broadband-noise command-line long-runs calibration"
 SLOW = [*GALLERY, *(page for page in PAGES if page.stem in LONG_PAGES.split())]
 EXAMPLE = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
 DECIMAL = re.compile(r"(-?\d+\.\d+)")
@@ -83,3 +83,11 @@ def test_the_citation_and_the_licence_agree_with_the_package():
     assert (citation["version"], citation["license"]) == (package["Version"], package["License-Expression"])
     assert citation["authors"] == [{"name": package["Author"]}]
     assert package["Author"] in (ROOT / "LICENSE").read_text()
+
+
+def test_every_cited_work_is_in_the_bibliography():
+    listed = re.findall(r"^- \*\*(.+?)\.\*\*", (ROOT / "docs/theory/bibliography.md").read_text("utf-8"), re.MULTILINE)
+    text = " ".join(" ".join(page.read_text(encoding="utf-8").split()) for page in PAGES + GALLERY)
+    cited = set(re.findall(r"\[([^]]+ \d{4})\]\([\w./]*bibliography\.md\)", text))
+    assert cited and cited <= set(listed)
+    assert listed == sorted(listed)

@@ -10,11 +10,11 @@ from typing import Any
 from sphinx.application import Sphinx
 
 PACKAGES = {
-    "scene": "Scenes",
-    "control": "Controllers",
-    "analysis": "Running and reading",
-    "analysis.plot": "Plots",
-    "scenarios.study": "Scenarios",
+    "scene": "API: scenes",
+    "control": "API: controllers",
+    "analysis": "API: analysis",
+    "analysis.plot": "API: plots",
+    "scenarios.study": "API: scenarios",
 }
 # What users call on any subclass. The other members of a public base class are listed there alone.
 _EVERYDAY = {"transfer", "impulse_responses", "contains", "moved", "rotated", "scoring_points", "replace"}
