@@ -12,6 +12,7 @@ from ..diagnostics.broadband_remedies import BroadbandAdviser
 from ..diagnostics.control_warnings import warn_about_divergence, warn_about_louder
 from ..diagnostics.idle_settings import warn_about_late_start, warn_about_unused_limit
 from ..diagnostics.latency import warn_about_latency, warn_about_short_filter
+from ..diagnostics.shared_tones import warn_about_shared_tones
 from ..results.variables import Condition
 from ..running.job import Advance, Job, Piece, Place, job_for
 from .experiment import BroadbandExperiment
@@ -71,6 +72,7 @@ class BroadbandJob(Job):
         lowest = max(min(signal.lowest_frequency for signal in experiment.signals), experiment.min_frequency)
         experiment.warn_about_rooms(np.linspace(min(lowest, highest), highest))
         validation.warn_about_scale(experiment.scene, highest)
+        warn_about_shared_tones(experiment.scene, experiment.signals)
         if experiment.max_rise_db is not None:
             warn_about_unused_limit(experiment.controllers.values(), damping=experiment.damping)
         experiment.warn_about_heads(experiment.samples * experiment.factor - 1)

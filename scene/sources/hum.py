@@ -31,6 +31,11 @@ def checked_level(given: Any) -> float | ToneLevels:
     return tuple(tones)
 
 
+def is_same_tone(frequencies: Array, others: Array) -> Array:
+    """For each pair, as (frequency, other)."""
+    return np.isclose(frequencies[:, None], others, rtol=_SAME_TONE, atol=0)
+
+
 def total_of(tones: ToneLevels) -> float:
     """Tones of different frequencies add by their powers."""
     return float(10 * np.log10(np.sum(10 ** (np.array(tones)[:, 1] / 10))))

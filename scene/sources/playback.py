@@ -3,6 +3,10 @@
 Sources are incoherent by default. Each then has random draws of its own, and its own place in any recording that others
 play too. Coherent sources share their draws, so that equal signals are in phase, and so are tones of one frequency.
 Partly coherent ones mix their draws, as `coherence.py` derives.
+
+Steady tones of one frequency cannot be incoherent within a trial. Each keeps the phase that it drew, so their powers
+add only in the mean over trials. Detuning n of them until they are orthogonal over a stretch of T seconds would spread
+them over n / T Hz, which is another noise, and one that a long filter can take apart.
 """
 
 import copy
@@ -22,6 +26,7 @@ from ..base.randomness import keyed_generator
 from ..base.sound_pressure_level import AUDIBLE_BAND
 from .audio_file import AudioFile, Recording
 from .coherence import MixedDraws
+from .hum import is_same_tone
 from .primary import Noise
 from .recorded import RecordedChannel
 from .signals import CHUNK, BandNoise, Mix, Signal, Tones, blocks_of
@@ -88,6 +93,14 @@ def check_partly_coherent(signals: Sequence[Signal], mixing: Array) -> None:
                 f"coherence applies to random noise such as RoadNoise, but the sources play {signals[first]}; "
                 "give tones a phase_deg with amplitudes='constant', and recordings the channels of one file"
             )
+
+
+def interfering_tones(signals: Sequence[Signal]) -> list[float]:
+    """The frequencies in Hz that several of these independent signals play, and at least one with a random phase."""
+    tones = [each for signal in signals for each in _parts(signal) if isinstance(each, Tones)]
+    played = np.array([frequency for each in tones for frequency in each.frequencies])
+    drawn = np.unique([frequency for each in tones if each.phases_deg is None for frequency in each.frequencies])
+    return [float(each) for each in drawn[is_same_tone(drawn, played).sum(axis=1) > 1]]
 
 
 def _draws(index: int, mixing: Array | None, seed: int, trial: int) -> np.random.Generator:

@@ -114,3 +114,27 @@ def test_a_layout_is_chosen_for_its_tones():
 def test_mistakes_are_named(build, cause):
     with pytest.raises(ValueError, match=cause):
         build()
+
+
+def beside(level_db, **settings):
+    return qs.NoiseSource((-10, 0.05, 0), level_db=level_db, **settings)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        qs.DiffuseNoise(waves=4, level_db={100: 80}),
+        [*SCENE.noise, beside({100: 80, 150: 70})],
+        [*SCENE.noise, beside(80, signal=qs.Tones(100))],
+    ],
+)
+def test_a_broadband_run_warns_of_a_tone_that_incoherent_signals_share(noise):
+    with pytest.warns(UserWarning, match="play 100 Hz, .* depend on the seed; use evaluate"):
+        evaluate_broadband(SCENE.replace(noise=noise), MPC, duration=1, taps=32, bound=False)
+
+
+@pytest.mark.parametrize(("tone", "amplitudes", "level"), [(100, "constant", 66.02), (160, None, 63.01)])
+def test_tones_in_phase_and_distinct_tones_have_their_level_without_a_warning(tone, amplitudes, level):
+    noise = [qs.NoiseSource((-10, 0, 0), level_db={100: 80}), beside({tone: 80})]
+    played = evaluate_broadband(SCENE.replace(noise=noise, amplitudes=amplitudes), MPC, duration=2, taps=32)
+    assert played.level_before.sel(weighting="Z").item() == pytest.approx(level, abs=0.05)
