@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ...scene import Scene
+from ...scene import Hemisphere, Scene
 from ...scene.acoustics.sampling import LEAD, USABLE_BAND, resampling_filter
 from ...scene.base import checks
 from ...scene.base.annotations import Numbers
@@ -67,6 +67,7 @@ def write_audio(
     point
         The listener's position in metres; by default the region's centre. If that is inside a head, it is the first
         zone's centre, or else the scored point nearest to that. With a `RecordedNoise` it is the first scored point.
+        A `Hemisphere` is heard at its pole, and zones that include one are heard in the first zone.
         The sound is that of the scene at the end of the run,
         so a point that starts on a head, or in a zone that moves with one, is heard where the head has carried it.
     duration
@@ -129,13 +130,18 @@ def _listener(scene: Scene, point: Numbers | None, last: int) -> Array:
     final = scene.scoring_at(last)
     if scene.recorded_noise is not None:
         return final.points[:1]
-    name, first_zone = next(iter(zones_of(final.region).items()))
-    for center in np.array([[final.region.center], [first_zone.center]]):
-        if not scene.acoustics_at(last).is_solid(center)[0]:
-            return center
+    zones = zones_of(final.region)
+    name, first_zone = next(iter(zones.items()))
+    # A hemisphere's centre is among the sources, and draws the zones' common centre towards them.
+    middle = first_zone.pole if isinstance(first_zone, Hemisphere) else np.array(first_zone.center)
+    has_hemisphere = any(isinstance(zone, Hemisphere) for zone in zones.values())
+    choices = [middle] if has_hemisphere else [np.array(final.region.center), middle]
+    for choice in choices:
+        if not scene.acoustics_at(last).is_solid(choice[None])[0]:
+            return choice[None]
     points = final.points[final.zones[name]] if name else final.points
     # Rounded, so that of two ears the first is taken, wherever the head is.
-    distances = np.linalg.norm(points - first_zone.center, axis=1).round(_DISTANCE_DECIMALS)
+    distances = np.linalg.norm(points - middle, axis=1).round(_DISTANCE_DECIMALS)
     return points[[distances.argmin()]]
 
 

@@ -74,6 +74,11 @@ class Hemisphere(Region):
         return self.radius
 
     @property
+    def pole(self) -> Array:
+        """The middle of its surface, in metres."""
+        return self._place(self.radius * geometry.unit_vectors(np.array(self.facing)))
+
+    @property
     def scoring_points(self) -> Array:
         return self._evenly(self.count)
 

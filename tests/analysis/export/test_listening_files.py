@@ -52,3 +52,26 @@ def test_long_work_shows_progress(progress, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(auralization, "_QUIET_SECONDS", 0)
     write_audio(run([200]), tmp_path, duration=2, progress=progress)
     assert ("2/2" in capsys.readouterr().err) == progress
+
+
+DOME = qs.Hemisphere(3, facing=(0, 0, 2), count=20)
+SEAT = qs.Ball(0.1, center=(4, 0, 1), grid=(3, 3, 3))
+
+
+@pytest.mark.parametrize(
+    ("region", "point"),
+    [
+        (DOME, (0, 0, 3)),
+        (DOME.rotated([[0, 0, 1], [0, 1, 0], [-1, 0, 0]]).moved((0.1, 0, 0)), (3.1, 0, 0)),
+        (qs.Zones({"power": DOME, "seat": SEAT}), (0, 0, 3)),
+        (qs.Zones({"seat": SEAT, "power": DOME}), SEAT.center),
+    ],
+)
+def test_a_hemisphere_is_heard_at_its_pole_and_not_among_the_sources(region, point, tmp_path):
+    microphone, loudspeaker = qs.MicrophoneArray([(0, 2, 1)]), qs.LoudspeakerArray([(0, 0.1, 0)])
+    scene = qs.Scene(region, microphone, loudspeaker, qs.NoiseSource((0, 0, 0)))
+    results = evaluate_broadband(scene, {"MPC": MultipointControl()}, signal=qs.Tones(100), duration=1, taps=8)
+    by_default = write_audio(results, tmp_path / "default", duration=0.2)
+    chosen = write_audio(results, tmp_path / "chosen", duration=0.2, point=point)
+    for one, other in zip(by_default, chosen, strict=True):
+        np.testing.assert_allclose(soundfile.read(one)[0], soundfile.read(other)[0], atol=1e-6)
