@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _MOST_MARKERS = 20  # on one line
 _SAME_DB = 1e-6  # bounds that agree this well are drawn once
 _ROW_HEIGHT = 2.2  # inches that each row of panels gets, unless the user has set a figure size
+_INFINITY_LOOK: dict[str, Any] = {"marker": "^", "linestyle": "none"}
 _WHOLE_REGION = "Region"  # the panel of a result without zones, beside others that have some
 
 
@@ -37,15 +38,23 @@ class _Curve(NamedTuple):
 
 
 class Chart:
-    """Collects curves, and then draws them."""
+    """Collects curves, and then draws them. With a name for `infinity`, such values are marked on the top edge."""
 
     def __init__(
-        self, ax: "Panels | None", along: str, variable: str, *, bars: bool = False, labels: Labels | None = None
+        self,
+        ax: "Panels | None",
+        along: str,
+        variable: str,
+        *,
+        bars: bool = False,
+        labels: Labels | None = None,
+        infinity: str | None = None,
     ) -> None:
         self._given = None if ax is None else list(np.ravel(np.asarray(ax)))
         self._along = along
         self._variable = variable
         self._bars = bars
+        self._infinity = infinity
         self._display = DisplayNames(labels)
         self._known: list[str] = []
         self._curves: list[_Curve] = []
@@ -118,6 +127,9 @@ class Chart:
         if trials > 1:
             title += f", mean ± standard deviation of {trials} trials"
         entries = self._draw_apart(axes, zones) if len(axes) == len(zones) else self._draw_together(axes[0], zones)
+        if self._infinity is not None and any(np.isposinf(curve.values).any() for curve in self._curves):
+            (key,) = axes[0].plot([], [], color=style.ink(0.5), **_INFINITY_LOOK)
+            entries.append((key, self._infinity))
         titles = [self._zone_name(zone) for zone in zones] if len(axes) > 1 else [title]
         if len(zones) == 1 and zones[0] is not None:
             titles = [joined(self._zone_name(zones[0]), ": ", title)]
@@ -216,9 +228,14 @@ class Chart:
         x = _positions(values[self._along])
         mean = _mean(values)
         has_gaps = bool(np.isinf(mean).any()) and self._along not in ("iteration", "time")
+        is_infinite = np.isposinf(mean.values)
         mean = mean.where(np.isfinite(mean))
         look = style.method_style(index, has_markers=len(x) <= _MOST_MARKERS or has_gaps) | changes
         (line,) = ax.plot(x, mean, label=label, gid="method", **look)
+        if self._infinity is not None and is_infinite.any():
+            places = np.asarray(x)[is_infinite]
+            on_top_edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+            ax.plot(places, np.ones(len(places)), color=look["color"], gid="infinity", **on_top_edge, **_INFINITY_LOOK)
         if values.sizes.get("trial", 1) > 1:
             deviation = np.sqrt(_mean((values - mean) ** 2).values)
             if self._bars:

@@ -191,6 +191,8 @@ def quiet_zone(
 ) -> "Axes":
     """`quiet_zone_size` in metres against frequency, beside the tenth of a wavelength that one loudspeaker gives.
 
+    A triangle on the top edge marks a size that is infinite in any trial.
+
     Parameters
     ----------
     results
@@ -209,7 +211,7 @@ def quiet_zone(
     """
     (result,) = named(results, broadband=False).values()
     sizes = quiet_zone_size(result, reduction_db=reduction_db, around=around)
-    chart = Chart(ax, "frequency", "quiet_zone_size", labels=labels)
+    chart = Chart(ax, "frequency", "quiet_zone_size", labels=labels, infinity="no end found")
     chart.add("", sizes.drop_vars("controller").to_dataset(), None)
     chart.add_reference("λ/10", scene_of(result).acoustics.speed_of_sound / 10 / sizes["frequency"].sortby("frequency"))
     return chart.finish("Quiet zone", lambda ax: ax.set_ylim(bottom=0))

@@ -3,10 +3,12 @@
 import numpy as np
 import xarray as xr
 
+from ...scene import Hemisphere
 from ...scene.base import checks, geometry
 from ...scene.base.annotations import Frequencies, Numbers, Positions
 from ...scene.base.checks import Array
 from ...scene.base.memory import refuse_past_memory
+from ...scene.base.notices import warn
 from ...scene.regions.zones import zones_of
 from .final_state import Group, Runs
 from .levels import decibels
@@ -15,6 +17,13 @@ _RADII = 0.001 * 1.1 ** np.arange(96)  # m: from 1 mm out to 8.6 m, in steps of 
 _RADII_AT_ONCE = 12
 _RAYS = {2: 48, 3: 98}  # directions, by the scene's dimension
 _SAME_FIELD = 1e-6  # relative difference
+# A sliver is cut at a multiple of the reach that most rays stay within. Set by hand: a 5 : 1 ellipsoid stays whole.
+_BULK = 0.9
+_SLIVER_REACH = 2.5
+_NO_ZONE = (
+    "a Hemisphere scores radiated power, and its centre is among the sources, so it has no quiet zone to measure; "
+    "give a listener's position as around"
+)
 
 
 def pressure_field(
@@ -98,6 +107,9 @@ def quiet_zone_size(
     The space reaches from a centre, in each direction, to where the reduction first falls short, or a surface stands.
     Its size is the diameter of the sphere of equal volume (a disc in 2-D), and 0 if the centre is not quiet.
 
+    In the open, thin slivers of quiet can run on far behind the zone, and would outweigh it. So there, no direction
+    counts for more than 2.5 times the reach that nine in ten stay within. A width `along` a direction is never cut.
+
     Parameters
     ----------
     results
@@ -108,17 +120,21 @@ def quiet_zone_size(
         How much quieter counts as quiet.
     around
         The centre, in metres; by default that of the region, or of each zone, where a head has carried it.
+        A `Hemisphere` needs it, and without it has NaN among other zones.
     along
         A direction, in which to take the width instead.
 
     Returns
     -------
     xarray.DataArray
-        In metres, over (method, frequency, trial), after the dims of a sweep and before any `zone`.
+        In metres, over (method, frequency, trial), after the dims of a sweep and before any `zone`. Infinity means
+        that the quiet has not ended 8.6 m from the centre, where the search stops: in a tenth of the directions or
+        more, or in either sense of `along`.
     """
     threshold = -checks.number("reduction_db", reduction_db, above=0)
     runs = Runs(results, method=method, frequency=frequency, trial=trial)
     sizes: dict[str, Array] = {}
+    unmeasured: set[str] = set()
     for group in runs.groups():
         scene = group.state.scene
         if not group.state.acoustics.is_continuous:
@@ -132,21 +148,33 @@ def quiet_zone_size(
             if not any(direction):
                 raise ValueError(f"along is {direction}; give a direction such as (1, 0, 0)")
             rays = geometry.unit_vectors(np.outer([1, -1], direction))
-        centers = {name: zone.center for name, zone in zones_of(group.state.scoring.region).items()}
+        zones = zones_of(group.state.scoring.region)
+        centers = {name: zone.center for name, zone in zones.items()}
         if "zone" in results.coords and scene.scored_zones:
             centers = {name: centers[name] for name in np.ravel(results["zone"]).tolist() if name in centers}
         if around is not None:
             centers = {"": checks.vector("around", around, (scene.dimension,))}
             if not group.state.acoustics.is_solid(np.array([centers[""]]))[0]:
                 group.state.check_points(np.array([centers[""]]), "around")
+        hemispheres = [name for name in centers if around is None and isinstance(zones[name], Hemisphere)]
+        if hemispheres and len(hemispheres) == len(centers):
+            raise ValueError(_NO_ZONE)
+        unmeasured.update(hemispheres)
         power = scene.dimension if along is None else 1
         for name, center in centers.items():
+            values = sizes.setdefault(name, np.full(runs.shape, np.nan))
+            if name in hemispheres:
+                continue
             # A sphere of radius R has R^power along every ray.
             extents = _quiet_extents(group, np.array(center), rays, threshold, power)
+            is_in_the_open = group.state.is_in_air(center + _RADII[-1] * rays).any()
+            if along is None and is_in_the_open:
+                extents = np.array([_without_slivers(each, power) for each in extents])
             found = 2 * extents.mean(axis=1) ** (1 / power)
             found[[np.isnan(each).all() for each in group.filters]] = np.nan  # as of an algorithm with its own `play`
-            values = sizes.setdefault(name, np.full(runs.shape, np.nan))
             values[tuple(np.transpose(group.places))] = found
+    if unmeasured:
+        warn(f"the size is NaN for {', '.join(sorted(unmeasured))}: {_NO_ZONE}", UserWarning)
     attributes = {"units": "m", "long_name": f"size of the {reduction_db:g} dB quiet zone"}
     coordinates = runs.coordinates | {"zone": xr.Variable("zone", np.array(list(sizes), dtype=object))}
     labelled = xr.DataArray(
@@ -154,6 +182,14 @@ def quiet_zone_size(
     )
     labelled = labelled.assign_coords(controller=("method", labelled["method"].values)).set_xindex("controller")
     return labelled.squeeze("zone", drop=True) if list(sizes) == [""] else labelled
+
+
+def _without_slivers(extents: Array, power: int) -> Array:
+    """Of one run. A ray stands for a wide cone, so one that happens to follow a sliver would decide the volume."""
+    if not extents.any():
+        return extents
+    bulk = np.quantile(extents[extents > 0], _BULK, method="higher")
+    return np.asarray(np.minimum(extents, _SLIVER_REACH**power * bulk))
 
 
 def _quiet_extents(group: Group, center: Array, rays: Array, threshold: float, power: int) -> Array:
