@@ -5,6 +5,7 @@ import xarray as xr
 
 from ...scene.base.notices import warn
 from ...scene.base.weightings import WEIGHTINGS, weighting
+from ...scene.sources.hum import is_same_tone
 from ..results.layout import has_tones_together, swept_parameters, with_controller_index
 from ..results.parts import final_state
 from ..results.variables import VARIABLES, description
@@ -24,7 +25,8 @@ def summary(results: xr.Dataset) -> xr.Dataset:
         Decibels are averaged as decibels, and any zones stay apart. `gap` is the distance from the bound, which under
         a weighting is that of `weighted_reduction`. A method that diverged in any run has infinity for its means, and
         `diverged` counts those runs. If runs are masked, or absent from joined results, `missing` counts them.
-        The levels of a hum are totals over its tones, with the dimension `weighting`.
+        The levels of a hum are totals over its tones, with the dimension `weighting`. A tone that joined results hold
+        several times counts once in them, with its mean power.
 
     Examples
     --------
@@ -84,5 +86,7 @@ def _total_level(levels: xr.DataArray) -> xr.DataArray:
             "frequency": frequencies,
         },
     )
-    powers = (10 ** (levels / 10) * gains).sum("frequency", skipna=False)
+    # Joined results may hold a tone several times, but it sounds only once.
+    repeats = xr.Variable("frequency", is_same_tone(frequencies.values, frequencies.values).sum(axis=1))
+    powers = (10 ** (levels / 10) * gains / repeats).sum("frequency", skipna=False)
     return powers.copy(data=10 * np.log10(powers.values)).assign_attrs(levels.attrs)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from quietzone import scene as qs
 from quietzone.analysis import evaluate, evaluate_broadband, load, optimize_layout, pressure_field, rerun, save, summary
@@ -45,6 +46,13 @@ def test_there_is_no_total_if_a_tone_is_masked(results):
     table = summary(results.assign(level_after=results.level_after.where(results.frequency != 100)))
     assert table.level_after.isnull().all()
     assert table.level_before.notnull().all()
+
+
+def test_a_tone_that_joined_results_hold_twice_counts_once(results):
+    parts = [results.sel(frequency=[100, 200]), results.sel(frequency=[200, 400])]
+    joined = summary(xr.concat(parts, "frequency", data_vars="minimal"))
+    assert joined.level_before.sel(weighting="Z").item() == pytest.approx(total([60, 50, 45]), abs=0.01)
+    assert joined.level_after.values == pytest.approx(summary(results).level_after.values)
 
 
 def test_its_reductions_are_those_of_a_plain_source(results):
