@@ -65,7 +65,8 @@ def loss_budget(
         to `reached` less `start`. Those two are coordinates by method, as are `bound`, `largest_cause` and `remedy`.
         By method and cause, `level` is the level after that cause, and `share` is its part of the residual's power.
         A floor above -60 dB changes neither these two nor `bound`. All are under the run's weighting, which
-        `level_weighting` names.
+        `level_weighting` names. In `bound`, each frequency and trial stops at the deepest floor, and in
+        `unfloored_bound` none does.
 
     Examples
     --------
@@ -194,7 +195,8 @@ def _scored_stretch(experiment: BroadbandExperiment, trial: int, end: float) -> 
 def _row(found: list[tuple[Run, Chain]], names: tuple[str, ...], floor: float | None) -> dict[str, Any]:
     """The budget of one method at one point of a sweep."""
     deepest = DEEPEST_DB if floor is None else min(floor, DEEPEST_DB)
-    levels = np.mean([ordered(np.array([*chain.levels, run.reached]), deepest) for run, chain in found], axis=0)
+    by_run = [np.array([*chain.levels, run.reached]) for run, chain in found]
+    levels = np.mean([ordered(each, deepest) for each in by_run], axis=0)
     largest = largest_cause(levels, found[0][1].misadjustment)
     shown = with_raised_floor(levels, largest) if floor is None else np.maximum(levels, min(floor, levels[-1]))
     steps = steps_of(shown)
@@ -209,6 +211,7 @@ def _row(found: list[tuple[Run, Chain]], names: tuple[str, ...], floor: float | 
         "level": levels[1:],
         "share": shares_of(levels),
         "bound": levels[0],
+        "unfloored_bound": np.mean([ordered(each, -np.inf)[0] for each in by_run]),
         "start": shown[0],
         "reached": levels[-1],
         "largest_cause": cause,
@@ -225,6 +228,7 @@ _BY_CAUSE = {
 }
 _BY_METHOD = {
     "bound": ("dB", "best regional noise reduction of any driving signals, down to the deepest floor"),
+    "unfloored_bound": ("dB", "best regional noise reduction of any driving signals, however deep"),
     "start": ("dB", "level at which the budget starts: the bound, or the floor"),
     "reached": ("dB", "regional noise reduction that the run reached"),
     "largest_cause": ("", "cause that adds the most power to the residual"),

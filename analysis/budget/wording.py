@@ -7,7 +7,7 @@ import xarray as xr
 
 from ...scene.base import checks
 from ...scene.base.notices import printable
-from .steps import DEEPEST_DB
+from .steps import DEEPEST_DB, NEGLIGIBLE_DB
 
 _MOSTLY = 0.5  # of the residual's power
 _UNITS = {"Z": "dB", "A": "dB(A)", "C": "dB(C)", "own": "weighted dB"}
@@ -83,11 +83,18 @@ def conclusions(budget: xr.DataArray) -> Iterator[str]:
 
 
 def starts_at_floor(row: xr.DataArray) -> bool:
-    return bool(row["start"] > row["bound"] or row["bound"] <= DEEPEST_DB)
+    hides_some_runs = row["bound"] > _unfloored_bound(row) + NEGLIGIBLE_DB
+    return bool(row["start"] > row["bound"] or row["bound"] <= DEEPEST_DB or hides_some_runs)
+
+
+def _unfloored_bound(row: xr.DataArray) -> float:
+    """A budget that an earlier release saved has only the floored one."""
+    return float(row.coords.get("unfloored_bound", row["bound"]))
 
 
 def _sentences(row: xr.DataArray) -> Iterator[str]:
     cause, remedy, bound, reached = (row[name].item() for name in ("largest_cause", "remedy", "bound", "reached"))
+    unfloored = _unfloored_bound(row)
     unit = unit_of(row)
     if cause not in row["cause"].values:
         yield "nothing is lost." if cause == "none" else f"the largest cause is {cause}. Remedy: {remedy}."
@@ -98,7 +105,7 @@ def _sentences(row: xr.DataArray) -> Iterator[str]:
     if not np.isfinite(reached):
         return
     if starts_at_floor(row):
-        depth = f"to {bound:.1f} {unit}" if bound > DEEPEST_DB else "deeper"
+        depth = f"to {unfloored:.1f} {unit}" if bound > DEEPEST_DB and np.isfinite(unfloored) else "deeper"
         yield f"The start is a floor: the loudspeakers could go {depth}."
     residual = 10 ** (reached / 10)
     if row["upper_band"].item() > _MOSTLY * residual:
@@ -106,5 +113,5 @@ def _sentences(row: xr.DataArray) -> Iterator[str]:
             "Most of what is left lies above what the control rate holds; "
             "raise max_frequency, with a sample_rate that holds it."
         )
-    elif bound > DEEPEST_DB and 10 ** (bound / 10) > _MOSTLY * residual:
+    elif bound > DEEPEST_DB and 10 ** (unfloored / 10) > _MOSTLY * residual:
         yield "Most of what is left is beyond these loudspeakers; add some, move them, or make the region smaller."

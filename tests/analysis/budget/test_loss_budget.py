@@ -300,3 +300,19 @@ def test_the_plot_draws_each_step_from_where_the_last_ended():
     np.testing.assert_allclose([bar.get_x() for bar in bars], budget.start[0].item() + budget[0].cumsum() - budget[0])
     assert not flaws(ax.figure)
     plt.close(ax.figure)
+
+
+def test_the_words_give_the_bound_of_the_results_where_only_some_frequencies_pass_the_floor():
+    scene = qs.Scene(
+        qs.Cuboid((0.5, 0.2, 0.2), center=(4, 0, 0), grid=(5, 3, 3)),
+        qs.MicrophoneArray([(3.5, 0.1, 0)], snr_db=30),
+        qs.LoudspeakerArray([(3, 0.1, 0)]),
+        qs.NoiseSource((0.5, 0.05, 0.03)),
+        acoustics=qs.Duct((6, 0.2, 0.2)),
+    )
+    results = evaluate(scene, {"MPC": qc.MultipointControl()}, [400, 950], iterations="steady")
+    bound = results.bound.mean().item()
+    budget = loss_budget(results)
+    assert budget.bound.item() > bound + 10
+    assert budget.unfloored_bound.item() == pytest.approx(bound, abs=0.01)
+    assert f"the loudspeakers could go to {bound:.1f} dB." in describe_budget(budget)
