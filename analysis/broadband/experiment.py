@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...scene import Acoustics, RecordedNoise, Signal
+from ...scene import Acoustics, RecordedNoise, Signal, Window
 from ...scene.acoustics.sampling import USABLE_BAND
 from ...scene.base import checks
 from ...scene.base.checks import Array
@@ -33,6 +33,7 @@ _MAX_TAIL = 16_384  # samples
 _SPECTRUM_SEGMENT = 512  # samples
 _LEAST_STRIDE = 2048  # samples; enough to hide the overhead of scoring a stride
 _INFRASOUND = 20.0  # Hz
+_USUAL_RATE = 4000.0  # Hz; the highest at which a duct or a window is usually controlled
 _SPARE_LENGTHS = 4  # of the filter, that a recording needs beyond one sample for each unknown; set by hand
 
 
@@ -47,6 +48,7 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
         super().__post_init__()
         checks.instance("signal", self.signal, Signal, "a signal such as BandNoise(100, 600)")
         self._store(sample_rate=checks.number("sample_rate", self.sample_rate, above=0, at_most=192_000))
+        is_rate_chosen = not isinstance(self.control_rate, str)
         self._store_band()
         rate = self.rate
         self._store(taps=checks.whole_number("taps", self.taps, at_most=_MAX_TAPS))
@@ -68,6 +70,8 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
         self._store(has_sensors=bool(self.sensed_signals))
         self._refuse_ignored_hooks(is_broadband=True, last_iteration=self.samples * self.factor)
         self._check_models()
+        if not is_rate_chosen:
+            self._refuse_slow_window()
         if self.scene.source_mixing is not None:
             check_partly_coherent(self.signals, self.scene.source_mixing)
         self._refuse_modelling_in_the_loop()
@@ -111,6 +115,16 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
             model.check_band(lowest, highest)
             if is_overridden(model, Acoustics, "check_frequencies"):
                 model.check_frequencies(np.array([self.max_frequency]))
+
+    def _refuse_slow_window(self) -> None:
+        """Its paths are solved up to half the control rate, however little of that band is controlled."""
+        for model in self.models:
+            if isinstance(model, Window) and self.rate > max(model._slow_rate, _USUAL_RATE):
+                lower = self.sample_rate / math.ceil(self.sample_rate / _USUAL_RATE)
+                raise ValueError(
+                    f"control at {self.rate:,g} Hz would take minutes for the paths through this Window; "
+                    f"give control_rate={lower:.10g}, or control_rate={self.rate:.10g} to wait for them"
+                )
 
     @classmethod
     def _from_settings(cls, **stored: Any) -> Self:
@@ -197,6 +211,11 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
         if self.plays_recording_as_it_is:
             return 0.0
         return max(recorded_top(source.signals(self.signal)[0]) for source in self.scene.noise)
+
+    @property
+    def plays_files(self) -> bool:
+        """Whether any source plays a recording, whose band does not depend on the sample rate."""
+        return self._recorded_top > 0
 
     @property
     def plays_recording_as_it_is(self) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...scene.base.checks import Array
 from ...scene.base.convolution import Convolver
-from ...scene.paths.band_extension import extended, modelled_rate
+from ...scene.paths.band_extension import extended, modelled_rate, quick_rate
 from ...scene.paths.transfer_functions import Receivers
 from .channels import MICROPHONES, Mixed, by_score, few_channels, sampled_by_score
 from .experiment import BroadbandExperiment
@@ -67,7 +67,10 @@ class Stage:
         if (recorded := experiment.scene.recorded_noise) is not None:
             paths = experiment.responses(self._trial, sample_rate=sample_rate).primary(receivers)
             return paths[:, recorded.reference_count :]  # at such rates the references would only take memory
-        modelled = modelled_rate(experiment.scene.acoustics_at(self._iteration), experiment.sample_rate, sample_rate)
+        acoustics = experiment.scene.acoustics_at(self._iteration)
+        modelled = modelled_rate(acoustics, experiment.sample_rate, sample_rate)
+        if experiment.plays_files:
+            modelled = min(modelled, quick_rate(acoustics, experiment.rate))
         responses = experiment.responses(self._trial, iteration=self._iteration, sample_rate=modelled)
         return extended(responses.primary(receivers), modelled, sample_rate)
 

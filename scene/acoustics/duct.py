@@ -72,6 +72,8 @@ class Tuning:
     damping: float = 11.5
     # The largest k√S. Set by hand, to bound the work: about 130 modes propagate there.
     largest_size: float = 40.0
+    # The k√S up to which impulse responses take seconds. Set by hand: with a dozen modes, the mean gain is flat.
+    quick_size: float = 12.0
     # The largest ratio of the two sides, and of either to the length. Set by hand, to bound the work.
     largest_aspect: float = 20.0
 
@@ -147,8 +149,15 @@ class Duct(BetweenPlanes):
 
     @property
     def valid_band(self) -> tuple[float, float]:
-        highest = TUNING.largest_size * self.speed_of_sound / (2 * math.pi * math.sqrt(self._section.prod()))
-        return 0.0, float(math.floor(highest))
+        return 0.0, self._frequency_at(TUNING.largest_size)
+
+    @property
+    def _quick_rate(self) -> float:
+        return 2 * self._frequency_at(TUNING.quick_size)
+
+    def _frequency_at(self, size: float) -> float:
+        """In whole Hz, at which k√S has this `size`."""
+        return float(math.floor(size * self.speed_of_sound / (2 * math.pi * math.sqrt(self._section.prod()))))
 
     @property
     def _section(self) -> Array:

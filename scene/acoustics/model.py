@@ -156,6 +156,11 @@ class Acoustics(Value, ABC):
         return 0.0, math.inf
 
     @property
+    def _quick_rate(self) -> float:
+        """The sample rate in Hz above which impulse responses are too much work for sound that is not controlled."""
+        return math.inf
+
+    @property
     def known_frequencies(self) -> Array | None:
         """In Hz, for a model that has transfer functions only at these."""
         return None

@@ -52,6 +52,9 @@ class Tuning:
     # The most functions, which a frequency then takes about a second for, and the most along one side.
     most_functions: int = 72**2
     most_orders: int = 160
+    # The functions up to which impulse responses take seconds, and from which on they take minutes. Set by hand.
+    quick_functions: int = 24**2
+    slow_functions: int = 40**2
     # The largest ratio of the sides. Set by hand, to bound the work.
     largest_aspect: float = 20.0
     # κd up to which a point's error is taken off. Derived: its weight is then -80 dB.
@@ -150,12 +153,27 @@ class Window(Acoustics):
 
     @property
     def valid_band(self) -> tuple[float, float]:
+        return 0.0, self._highest_frequency(TUNING.most_functions)
+
+    @property
+    def _quick_rate(self) -> float:
+        # Spare functions alone may pass the limit, but the extension needs an octave in which the window is large.
+        wavelength_fits = self.speed_of_sound / min(self.width, self.height)
+        return 2 * max(self._highest_frequency(TUNING.quick_functions), math.ceil(2 * wavelength_fits))
+
+    @property
+    def _slow_rate(self) -> float:
+        """The sample rate in Hz from which on impulse responses take minutes."""
+        return 2 * self._highest_frequency(TUNING.slow_functions)
+
+    def _highest_frequency(self, functions: int) -> float:
+        """In Hz, that so many functions resolve."""
         # The orders are linear in the wavenumber.
         least = self._wanted_orders(0)
         slopes = self._wanted_orders(1) - least
-        by_functions = np.roots([slopes.prod(), slopes @ least[::-1], least.prod() - TUNING.most_functions]).max()
+        by_functions = np.roots([slopes.prod(), slopes @ least[::-1], least.prod() - functions]).max()
         wavenumber = min(by_functions, np.min((TUNING.most_orders - least) / slopes))
-        return 0.0, float(math.floor(wavenumber * self.speed_of_sound / (2 * math.pi)))
+        return float(math.floor(wavenumber * self.speed_of_sound / (2 * math.pi)))
 
     def _is_beside_opening(self, points: Array) -> Array:
         return np.max(np.abs(points[:, 1:]) - self._half_sides, axis=1) > ON_SURFACE

@@ -3,6 +3,8 @@
 Measured responses end at half their sample rate, but the noise does not. Sound up there is not controlled, so only its
 power matters. Each path is taken to go on with the mean power gain of its highest known octave, at the delay of its
 peak. That is exact in free field, and right on average in a room whose absorption does not change with frequency.
+
+A duct or a window gives higher frequencies only with much work, so a recording's paths are extended there too.
 """
 
 import math
@@ -29,6 +31,11 @@ def modelled_rate(acoustics: Acoustics, scene_rate: float, wanted_rate: float) -
     if isinstance(acoustics, WithScatterers):
         rate = min(rate, max(scene_rate, _SCATTERING_RATE))
     return rate
+
+
+def quick_rate(acoustics: Acoustics, control_rate: float) -> float:
+    """The highest rate that is worth its work for a recording, of which only the controlled band must be exact."""
+    return max(control_rate, acoustics._quick_rate)
 
 
 def extended(responses: Array, old_rate: float, new_rate: float) -> Array:

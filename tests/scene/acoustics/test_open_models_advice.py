@@ -1,0 +1,60 @@
+"""What a duct, the ground and a window refuse or warn of, and how they are drawn."""
+
+import numpy as np
+import pytest
+from scipy.io import wavfile
+
+from quietzone import scene as qs
+from quietzone.analysis import evaluate_broadband
+from quietzone.analysis.broadband.experiment import BroadbandExperiment
+from quietzone.analysis.broadband.stages import Stage
+from quietzone.control import MultipointControl
+from quietzone.scene.acoustics.sampling import spectrum_at
+from quietzone.scene.paths.transfer_functions import Receivers
+
+MPC = {"mpc": MultipointControl()}
+DUCT = qs.Scene(
+    qs.Cuboid((0.5, 0.3, 0.2), center=(3.4, 0, 0), grid=(5, 3, 3)),
+    qs.MicrophoneArray([(2.9, 0, 0.1)], snr_db=40),
+    qs.LoudspeakerArray([(2.2, 0.15, 0)]),
+    qs.NoiseSource((0.3, 0.03, 0.02)),
+    acoustics=qs.Duct((4, 0.3, 0.2)),
+)
+WINDOW = qs.Scene(
+    qs.Hemisphere(2, count=60),
+    qs.MicrophoneArray([(0.4, 0, 0)], snr_db=40),
+    qs.LoudspeakerArray([(0, 0.12, 0.12)]),
+    qs.PlaneWave((-1, 0.2, 0)),
+    acoustics=qs.Window(0.5, 0.4),
+)
+each_scene = pytest.mark.parametrize("scene", [DUCT, WINDOW], ids=["duct", "window"])
+
+
+@pytest.fixture
+def fan(tmp_path):
+    wavfile.write(tmp_path / "fan.wav", 48000, np.random.default_rng(0).normal(0, 0.1, 48000).astype("f4"))
+    return qs.AudioFile(tmp_path / "fan.wav")
+
+
+@each_scene
+def test_the_paths_of_a_full_band_recording_are_extended_from_a_low_rate(scene, fan, monkeypatch):
+    asked = []
+    responses = BroadbandExperiment.responses
+
+    def noted(self, trial, **settings):
+        asked.append(settings.get("sample_rate") or 0)
+        assert max(asked) < 6000
+        return responses(self, trial, **settings)
+
+    monkeypatch.setattr(BroadbandExperiment, "responses", noted)
+    experiment = BroadbandExperiment(scene, MPC, signal=fan, sample_rate=16000, control_rate=2000)
+    paths = Stage(experiment, 0, 0, None).wideband_primary(Receivers(probes=np.array([(1.0, 0.1, 0)])), 48000)
+    assert max(asked) > 4000
+    assert abs(spectrum_at(paths, np.array([15000.0]), 48000)) > 0.01
+
+
+def test_a_window_refuses_a_slow_control_rate_unless_it_is_asked_for(fan):
+    with pytest.raises(ValueError, match="minutes .* give control_rate=4000, or control_rate=16000 to wait"):
+        evaluate_broadband(WINDOW, MPC, signal=fan, sample_rate=16000)
+    for rate in 4000, 16000:
+        assert BroadbandExperiment(WINDOW, MPC, signal=fan, sample_rate=16000, control_rate=rate).rate == rate
