@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...scene import Acoustics, RecordedNoise, Signal, Window
+from ...scene import Acoustics, Duct, RecordedNoise, Signal, Window
 from ...scene.acoustics.sampling import USABLE_BAND
 from ...scene.base import checks
 from ...scene.base.checks import Array
@@ -112,9 +112,23 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
         if self.scene.recorded_noise is not None:
             highest = min(highest, self.max_frequency)  # the models then carry only the loudspeakers' sound
         for model in self.models:
+            self._refuse_rate_past_band(model, highest)
             model.check_band(lowest, highest)
             if is_overridden(model, Acoustics, "check_frequencies"):
                 model.check_frequencies(np.array([self.max_frequency]))
+
+    def _refuse_rate_past_band(self, model: Acoustics, highest: float) -> None:
+        """A file cannot be given a narrower band as other signals can, but it plays at any sample rate."""
+        top = model.valid_band[1]
+        if not isinstance(model, Duct | Window) or min(highest, self._recorded_top) <= top:
+            return
+        most = math.floor(top / USABLE_BAND)
+        working = self.rate if self.rate <= most else min(most, _USUAL_RATE)
+        raise ValueError(
+            f"at a sample_rate of {self.sample_rate:,g} Hz the recording is simulated up to {highest:,g} Hz, but this "
+            f"{type(model).__name__} holds only up to {top:,g} Hz; give sample_rate={working:.10g} and no "
+            "control_rate, since what the recording has above that band still counts in the levels"
+        )
 
     def _refuse_slow_window(self) -> None:
         """Its paths are solved up to half the control rate, however little of that band is controlled."""

@@ -58,3 +58,11 @@ def test_a_window_refuses_a_slow_control_rate_unless_it_is_asked_for(fan):
         evaluate_broadband(WINDOW, MPC, signal=fan, sample_rate=16000)
     for rate in 4000, 16000:
         assert BroadbandExperiment(WINDOW, MPC, signal=fan, sample_rate=16000, control_rate=rate).rate == rate
+
+
+@each_scene
+@pytest.mark.parametrize(("control_rate", "working"), [("auto", 3200), (2000, 2000), (None, 4000)])
+def test_a_sample_rate_past_the_band_is_refused_with_one_that_works(scene, fan, control_rate, working):
+    with pytest.raises(ValueError, match=f"give sample_rate={working} and no control_rate"):
+        evaluate_broadband(scene, MPC, signal=fan, sample_rate=48000, control_rate=control_rate)
+    BroadbandExperiment(scene, MPC, signal=fan, sample_rate=working)
