@@ -10,14 +10,14 @@ a poor result that is about as loud as this, and that the causal bound does not 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 from scipy.linalg import solve_toeplitz
 
-from ...scene import NoiseSource, Scene, Signal, Tones
+from ...scene import NoiseSource, ReferenceSensor, Scene, Signal, Tones
 from ...scene.base.checks import TINY, Array
 from ...scene.base.notices import warn
 from ...scene.references.channels import connected_sensors, reference_positions
@@ -101,16 +101,34 @@ def _remedies(scene: Scene, late: dict[int, float], latency: float, converter_de
     lead = min(late.values())
     if scene.has_internal_model and lead < 0:
         return ["lower the latency, move the loudspeakers nearer to the region, or add a reference sensor"]
+    waves = _waves_with_own_reference(scene, late)
     remedies = []
+    for index, wave in waves.items():
+        enough = wave.distance + (latency - late[index]) * scene.acoustics.speed_of_sound
+        remedies.append(f"take the reference of noise[{index}] earlier, with distance={math.floor(enough) + 1} or more")
     if lead > converter_delay:
         remedies.append(f"lower the latency to under {1000 * (lead - converter_delay):.3g} ms")
     elif lead > 0:
         remedies.append(f"lower the latency and the converter_delay to under {1000 * lead:.3g} ms together")
+    if len(waves) == len(late):
+        return remedies  # the rig need not move for a lead that is only a setting
     if _secondary_delay(scene) > latency - lead:
         remedies.append("move the loudspeakers nearer to the region")
     if all(_lead_from_source(scene, index) > latency for index in late):
         remedies.append("move the reference nearer to the source")
     return remedies or ["lower the latency, and put the loudspeakers nearer to the region than the source is"]
+
+
+def _waves_with_own_reference(scene: Scene, indices: Iterable[int]) -> dict[int, WaveNoise]:
+    """Those whose lead is set by their `distance`, and not by where a microphone stands."""
+    sources = {index: scene.noise[index] for index in indices if _attached_sensors(scene, index)}
+    return {index: source for index, source in sources.items() if isinstance(source, WaveNoise)}
+
+
+def _attached_sensors(scene: Scene, index: int) -> list[ReferenceSensor]:
+    """Those that take the signal of a source directly."""
+    first_signal = sum(each.components for each in scene.noise[:index])
+    return [each.sensor for each in connected_sensors(scene) if first_signal in each.signals]
 
 
 def _unpredictable_db(results: xr.Dataset, seconds: float) -> float:
@@ -134,8 +152,7 @@ def _acoustic_lead(scene: Scene, index: int) -> float:
 
     It is infinite for a source that no sensor picks up, since latency is then not what limits the result.
     """
-    first_signal = sum(each.components for each in scene.noise[:index])
-    if attached := [each.sensor for each in connected_sensors(scene) if first_signal in each.signals]:
+    if attached := _attached_sensors(scene, index):
         return _lead_from_source(scene, index) + longest_lead(attached)
     microphones = reference_positions(scene)
     if not len(microphones):

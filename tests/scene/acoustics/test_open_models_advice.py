@@ -66,3 +66,18 @@ def test_a_sample_rate_past_the_band_is_refused_with_one_that_works(scene, fan, 
     with pytest.raises(ValueError, match=f"give sample_rate={working} and no control_rate"):
         evaluate_broadband(scene, MPC, signal=fan, sample_rate=48000, control_rate=control_rate)
     BroadbandExperiment(scene, MPC, signal=fan, sample_rate=working)
+
+
+@pytest.mark.parametrize("noise", [qs.PlaneWave((-1, 0, 0)), qs.DiffuseNoise(waves=2)], ids=["plane", "diffuse"])
+def test_a_wave_whose_reference_is_too_near_is_told_its_distance(noise):
+    bed = qs.Scene(
+        qs.Ball(0.1, center=(5, 0, 0), grid=(3, 3, 3)),
+        qs.MicrophoneArray([(5, 0, 0)], snr_db=40),
+        qs.LoudspeakerArray([(0, 0, 0)]),
+        noise,
+    )
+    with pytest.warns(UserWarning) as caught:
+        evaluate_broadband(bed, MPC, signal=qs.BandNoise(50, 700), duration=1, taps=16)
+    (text,) = (str(each.message) for each in caught if "acoustic lead" in str(each.message))
+    assert "distance=6 or more" in text
+    assert "loudspeakers" not in text
