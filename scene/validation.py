@@ -234,13 +234,28 @@ def warn_about_scale(scene: "Scene", frequency: float) -> None:
     if finding is not None:
         warn(f"{finding}; check that all lengths are in metres")
         return
-    spacing = _widest_spacing(scene)
+    spacing, zone = _widest_spacing(scene)
     wavelength = scene.acoustics.speed_of_sound / frequency
-    if spacing > wavelength / 2:
-        warn(
-            f"scoring points are {spacing:.2g} m apart, over half the wavelength at {frequency:g} Hz, "
-            "so the score may miss loud spots; give the region a finer grid, or a higher count"
-        )
+    if spacing <= wavelength / 2:
+        return
+    if isinstance(zone, Hemisphere):
+        # Its spacing was scaled down to the loudspeakers, and is no distance that the user could find.
+        finding = f"{_neighbour_distance(scene, zone):.2g} m apart, too far for the lobes of the radiated sound"
+    else:
+        finding = f"{spacing:.2g} m apart, over half the wavelength"
+    warn(
+        f"scoring points are {finding} at {frequency:g} Hz, "
+        "so the score may miss loud spots; give the region a finer grid, or a higher count"
+    )
+
+
+def _neighbour_distance(scene: "Scene", zone: Region) -> float:
+    """The mean way from a scoring point of the zone to the next, or the zone's width if it has only one."""
+    points = scene.scored_points[zone.contains(scene.scored_points)]
+    if len(points) < 2:
+        return 2 * zone.outer_radius
+    distances, _ = KDTree(points).query(points, k=2)
+    return float(distances[:, 1].mean())
 
 
 def _unlikely_lengths(scene: "Scene") -> Iterator[str]:
@@ -269,7 +284,9 @@ def _unlikely_lengths(scene: "Scene") -> Iterator[str]:
             yield f"the room is {' x '.join(f'{side:,.0f}' for side in sides)} m"
 
 
-def _widest_spacing(scene: "Scene") -> float:
+def _widest_spacing(scene: "Scene") -> tuple[float, Region]:
+    """With the zone that has it."""
+
     def within(region: Region) -> float:
         if scene.scoring_points is None and region.grid is not None:
             return max(length / max(count - 1, 1) for length, count in zip(region.extent, region.grid, strict=True))
@@ -283,7 +300,8 @@ def _widest_spacing(scene: "Scene") -> float:
             spacing *= min(reach / region.radius, 1)
         return spacing
 
-    return max(map(within, zones_of(scene.region).values()))
+    spacings = [(within(zone), zone) for zone in zones_of(scene.region).values()]
+    return max(spacings, key=lambda each: each[0])
 
 
 def _microphones(scene: "Scene", iteration: int = 0) -> dict[str, Array]:

@@ -11,6 +11,7 @@ from quietzone.analysis.broadband.stages import Stage
 from quietzone.control import MultipointControl
 from quietzone.scene.acoustics.sampling import spectrum_at
 from quietzone.scene.paths.transfer_functions import Receivers
+from quietzone.scene.validation import warn_about_scale
 
 MPC = {"mpc": MultipointControl()}
 DUCT = qs.Scene(
@@ -81,3 +82,8 @@ def test_a_wave_whose_reference_is_too_near_is_told_its_distance(noise):
     (text,) = (str(each.message) for each in caught if "acoustic lead" in str(each.message))
     assert "distance=6 or more" in text
     assert "loudspeakers" not in text
+
+
+def test_the_spacing_on_a_hemisphere_is_the_true_one():
+    with pytest.warns(UserWarning, match="scoring points are 0.61 m apart, too far for the lobes"):
+        warn_about_scale(WINDOW, 3000)
