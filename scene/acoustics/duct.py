@@ -44,7 +44,7 @@ from ..base.memory import refuse_past_memory
 from ..base.threads import thread_map
 from ..base.values import immutable
 from .duct_modes import DuctModes, splitting_for
-from .model import check_sample_rate
+from .model import LARGE_OPENING, check_sample_rate
 from .plane_walls import BetweenPlanes
 from .sampling import LEAD, USABLE_BAND, fold_precursor, roll_off
 
@@ -150,6 +150,14 @@ class Duct(BetweenPlanes):
     @property
     def valid_band(self) -> tuple[float, float]:
         return 0.0, self._frequency_at(TUNING.largest_size)
+
+    @property
+    def _doubt_about_units(self) -> str | None:
+        if self._section.max() < LARGE_OPENING:
+            return None
+        length, width, height = self.size
+        size = f"{length:g} x {width:g} x {height:g} m"
+        return f"at {size} it holds only up to {self.valid_band[1]:,g} Hz, so check that its size is in metres"
 
     @property
     def _quick_rate(self) -> float:

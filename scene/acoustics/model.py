@@ -26,6 +26,7 @@ ON_SURFACE = 1e-4  # m; nearer than this to a surface counts as on it
 _SCATTERING = 0.03  # s that a plane wave may take on its way round any obstacles
 _OFF_SURFACE = 1e-3  # m; the step into the air with which a flush transducer's position is tested
 _HALVINGS = 10  # of a displacement that leads out of the model
+LARGE_OPENING = 10.0  # m; a wider duct or window is likely given in another unit
 SAME_FREQUENCY = 1e-6  # relative; files are often in single precision
 
 
@@ -161,6 +162,11 @@ class Acoustics(Value, ABC):
         return math.inf
 
     @property
+    def _doubt_about_units(self) -> str | None:
+        """The remedy for a band that ends too low, if the model's size is likely not in metres."""
+        return None
+
+    @property
     def known_frequencies(self) -> Array | None:
         """In Hz, for a model that has transfer functions only at these."""
         return None
@@ -253,9 +259,9 @@ class Acoustics(Value, ABC):
         lowest, highest = self.valid_band
         is_outside = (frequencies < lowest) | (frequencies > highest)
         if is_outside.any():
+            remedy = self._doubt_about_units or f"give frequencies from {lowest:,g} to {highest:,g} Hz"
             raise ValueError(
-                f"frequencies contains {frequencies[is_outside][0]:,g} Hz, outside the band of {name}; "
-                f"give frequencies from {lowest:,g} to {highest:,g} Hz"
+                f"frequencies contains {frequencies[is_outside][0]:,g} Hz, outside the band of {name}; {remedy}"
             )
         if self.known_frequencies is not None:
             gaps, _ = KDTree(np.reshape(self.known_frequencies, (-1, 1))).query(frequencies[:, None])
@@ -267,9 +273,9 @@ class Acoustics(Value, ABC):
         """Refuse broadband sound from `lowest` to `highest` Hz, if that reaches outside the model's `valid_band`."""
         bottom, top = self.valid_band
         if lowest < bottom or highest > top:
+            remedy = self._doubt_about_units or f"give signals from {bottom:,g} to {top:,g} Hz"
             raise ValueError(
-                f"the sound spans {lowest:,g} to {highest:,g} Hz, outside the band of {type(self).__name__}; "
-                f"give signals from {bottom:,g} to {top:,g} Hz"
+                f"the sound spans {lowest:,g} to {highest:,g} Hz, outside the band of {type(self).__name__}; {remedy}"
             )
 
     def is_solid(self, points: Array) -> Array:
@@ -374,9 +380,10 @@ def check_sample_rate(acoustics: Acoustics, sample_rate: float) -> None:
     """Refuse impulse responses whose usable band reaches past the model's `valid_band`."""
     highest = acoustics.valid_band[1] / USABLE_BAND
     if sample_rate > highest:
+        remedy = acoustics._doubt_about_units or "give a lower sample_rate, or a lower control_rate"
         raise ValueError(
             f"this {type(acoustics).__name__} has impulse responses at up to {highest:,.0f} Hz, not at "
-            f"{sample_rate:,g} Hz; give a lower sample_rate, or a lower control_rate"
+            f"{sample_rate:,g} Hz; {remedy}"
         )
 
 

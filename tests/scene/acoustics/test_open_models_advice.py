@@ -5,7 +5,7 @@ import pytest
 from scipy.io import wavfile
 
 from quietzone import scene as qs
-from quietzone.analysis import evaluate_broadband
+from quietzone.analysis import evaluate, evaluate_broadband
 from quietzone.analysis.broadband.experiment import BroadbandExperiment
 from quietzone.analysis.broadband.stages import Stage
 from quietzone.control import MultipointControl
@@ -87,3 +87,19 @@ def test_a_wave_whose_reference_is_too_near_is_told_its_distance(noise):
 def test_the_spacing_on_a_hemisphere_is_the_true_one():
     with pytest.warns(UserWarning, match="scoring points are 0.61 m apart, too far for the lobes"):
         warn_about_scale(WINDOW, 3000)
+
+
+@pytest.mark.parametrize(
+    "scene",
+    [DUCT.replace(acoustics=qs.Duct((4000, 300, 200))), WINDOW.replace(acoustics=qs.Window(50, 40))],
+    ids=["duct in mm", "window in cm"],
+)
+def test_a_size_in_another_unit_is_questioned(scene, fan):
+    for call in (
+        lambda: evaluate(scene, MPC, [200]),
+        lambda: evaluate_broadband(scene, MPC),
+        lambda: evaluate_broadband(scene, MPC, signal=fan),
+        lambda: scene.acoustics.impulse_responses([(1, 0, 0)], [(2, 0, 0)], sample_rate=2000),
+    ):
+        with pytest.raises(ValueError, match="check that its size is in metres"):
+            call()
