@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial import KDTree
 
+from .acoustics.ground import Ground
 from .acoustics.head_motion import NO_HEAD, HeadMotion, followed
 from .acoustics.model import MIN_DISTANCE, Acoustics, check_declarations
 from .acoustics.scatterers import WithScatterers
@@ -52,6 +53,7 @@ def check_scene(scene: "Scene") -> None:
     for acoustics in (*models, scene.path_estimate.model(scene.acoustics)):
         check_declarations(acoustics)
     _check_heads(scene)
+    _check_hemispheres(scene)
     for acoustics in (*models, scene.path_estimate.model(scene.acoustics)):
         _check_transducers(scene, acoustics, is_true=any(acoustics is each for each in models))
     for iteration, acoustics in zip([0, *(each.iteration for each in scene.room_changes)], models, strict=True):
@@ -106,6 +108,20 @@ def _check_heads(scene: "Scene") -> None:
     if scene.zones_on_head or any(any(array.each("on_head")) for array in arrays):
         name = "zones_on_head" if scene.zones_on_head else "on_head"
         raise ValueError(f"{name} is given, but the acoustics have no head; add one with WithScatterers, or omit it")
+
+
+def _check_hemispheres(scene: "Scene") -> None:
+    """By default one faces +x, as for a window, which puts half of it under the ground."""
+    ground = _room(scene.acoustics)
+    if not isinstance(ground, Ground) or scene.dimension != 3:
+        return
+    buried = scene.scored_points[~ground.contains(scene.scored_points)]
+    for name, zone in zones_of(scene.region).items():
+        if isinstance(zone, Hemisphere) and len(buried) and zone.contains(buried).any():
+            raise ValueError(
+                f"{_zone_text(name)} is a Hemisphere that reaches below the ground, which is the plane z = 0; "
+                "give it facing=(0, 0, 1), and a center that is not below the ground"
+            )
 
 
 def _zone_text(name: str) -> str:

@@ -103,3 +103,10 @@ def test_a_size_in_another_unit_is_questioned(scene, fan):
     ):
         with pytest.raises(ValueError, match="check that its size is in metres"):
             call()
+
+
+def test_a_hemisphere_over_the_ground_is_told_to_face_up():
+    machine = {"acoustics": qs.Ground(), "noise": qs.NoiseSource((0, 0, 0))}
+    with pytest.raises(ValueError, match=r"facing=\(0, 0, 1\)"):
+        WINDOW.replace(**machine)
+    WINDOW.replace(region=qs.Hemisphere(5, facing=(0, 0, 1)), **machine)
