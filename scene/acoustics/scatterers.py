@@ -22,6 +22,7 @@ from ..base.notices import warn
 from ..base.values import immutable
 from .air import USUAL_SPEED
 from .free_field import FreeField
+from .ground import Ground
 from .model import Acoustics, responses_of, transfer_of
 from .rigid_sphere import RigidSphere
 from .sampling import LEAD, USABLE_BAND, Spectra
@@ -86,7 +87,12 @@ class WithScatterers(Acoustics):
         for index, sphere in enumerate(spheres):
             inner.check_receivers(np.array([sphere.center]), f"the centre of scatterer {index}")
             if _to_walls(inner, sphere) < sphere.radius - _SURFACE:
-                raise ValueError(f"scatterer {index} at {point_text(sphere.center)} reaches into a wall; move it")
+                obstacle = "a wall; move it"
+                if isinstance(inner, Ground):
+                    obstacle = (
+                        f"the ground, which is the plane z = 0; give its center a z of {sphere.radius:g} m or more"
+                    )
+                raise ValueError(f"scatterer {index} at {point_text(sphere.center)} reaches into {obstacle}")
         self._store(
             acoustics=inner, scatterers=spheres, speed_of_sound=inner.speed_of_sound, temperature=inner.temperature
         )

@@ -110,3 +110,8 @@ def test_a_hemisphere_over_the_ground_is_told_to_face_up():
     with pytest.raises(ValueError, match=r"facing=\(0, 0, 1\)"):
         WINDOW.replace(**machine)
     WINDOW.replace(region=qs.Hemisphere(5, facing=(0, 0, 1)), **machine)
+
+
+def test_a_head_in_the_ground_is_told_to_rise():
+    with pytest.raises(ValueError, match=r"reaches into the ground.* a z of 0\.09 m or more"):
+        qs.WithScatterers(qs.Ground(), qs.RigidSphere(0.09))
