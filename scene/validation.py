@@ -239,7 +239,16 @@ def check_noise_positions(scene: "Scene", *, seed: int, trial: int | None) -> No
         if iteration:
             label += f" (from iteration {iteration})"
         positions = scene.source_positions(seed=seed, trial=trial, iteration=iteration)
-        _check_sources(scene, scene.acoustics_at(iteration), positions, label, iteration)
+        acoustics = scene.acoustics_at(iteration)
+        try:
+            _check_sources(scene, acoustics, positions, label, iteration)
+        except ValueError as error:
+            if trial is None or not acoustics.is_continuous:
+                raise
+            # The unperturbed source has passed, so the usual remedy would blame the wrong thing.
+            finding, _, _ = str(error).partition("; ")
+            remedy = "give it a smaller perturbation, or move it so that its perturbation cannot take it there"
+            raise ValueError(f"{finding}; {remedy}") from None
 
 
 def warn_about_scale(scene: "Scene", frequency: float) -> None:

@@ -115,3 +115,10 @@ def test_a_hemisphere_over_the_ground_is_told_to_face_up():
 def test_a_head_in_the_ground_is_told_to_rise():
     with pytest.raises(ValueError, match=r"reaches into the ground.* a z of 0\.09 m or more"):
         qs.WithScatterers(qs.Ground(), qs.RigidSphere(0.09))
+
+
+@pytest.mark.parametrize("scene", [DUCT, DUCT.replace(acoustics=qs.Ground(), region=qs.Ball(0.1, center=(4, 0, 1)))])
+def test_a_source_that_is_perturbed_out_of_the_air_blames_its_perturbation(scene):
+    noise = qs.NoiseSource((0, 0, 0), perturbation=qs.CartesianJitter(0.05))
+    with pytest.raises(ValueError, match=r"(outside the duct|below the ground)[^;]*; give it a smaller perturbation"):
+        evaluate(scene.replace(noise=noise), MPC, [200], trials=10)
