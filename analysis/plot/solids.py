@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from ...scene import Ball, Points, Region, Scene
+from ...scene import Ball, Points, Region, Scene, Window
 from ...scene.base import style
 from ...scene.base.checks import Array
-from ...scene.base.geometry import even_directions
+from ...scene.base.geometry import even_directions, rectangle_corners
 from ...scene.display import fitting, legends
 from ...scene.display.plan import markers, noise_paths, rig_points, wall_label
 from ...scene.regions.zones import zones_of
@@ -27,7 +27,7 @@ def draw_solid(scene: Scene, ax: Any) -> None:
     # Matplotlib sorts whole artists by depth, which would hide microphones in a zone. So the order is fixed.
     ax.computed_zorder = False
     entries: list[tuple[Any, str]] = []
-    walls = scene.acoustics.outlines_around(rig_points(scene))
+    walls = _wall_outlines(scene)
     shown = [scene.scored_points, *walls]
     zones = zones_of(scene.region)
     # Zones are named in the legend, since from some side any label in the picture hides something.
@@ -72,6 +72,17 @@ def draw_solid(scene: Scene, ax: Any) -> None:
     if ax.figure.figure.axes == [ax]:
         _fit(ax, entries)
         _thin_ticks(ax)
+
+
+def _wall_outlines(scene: Scene) -> list[Array]:
+    acoustics = scene.acoustics
+    outlines = acoustics.outlines_around(rig_points(scene))
+    if not isinstance(acoustics, Window):
+        return outlines
+    # The seams between the pieces of its wall would look like a slit.
+    corners = np.vstack(outlines)
+    whole = rectangle_corners(corners.min(axis=0), corners.max(axis=0), axis=0, at=0.0)
+    return [whole, *acoustics.opening_outlines()]
 
 
 def _fit(ax: Any, entries: legends.Entries) -> None:

@@ -1,11 +1,12 @@
 """What a duct, the ground and a window refuse or warn of, and how they are drawn."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.io import wavfile
 
 from quietzone import scene as qs
-from quietzone.analysis import evaluate, evaluate_broadband
+from quietzone.analysis import evaluate, evaluate_broadband, plot
 from quietzone.analysis.broadband.experiment import BroadbandExperiment
 from quietzone.analysis.broadband.stages import Stage
 from quietzone.control import MultipointControl
@@ -122,3 +123,11 @@ def test_a_source_that_is_perturbed_out_of_the_air_blames_its_perturbation(scene
     noise = qs.NoiseSource((0, 0, 0), perturbation=qs.CartesianJitter(0.05))
     with pytest.raises(ValueError, match=r"(outside the duct|below the ground)[^;]*; give it a smaller perturbation"):
         evaluate(scene.replace(noise=noise), MPC, [200], trials=10)
+
+
+def test_a_window_is_drawn_in_3d_as_a_hole_in_one_wall():
+    ax = plot.layout_3d(WINDOW, ax=plt.figure().add_subplot(projection="3d"))
+    outlines = [np.array(line.get_data_3d()) for line in ax.lines]
+    wall, opening = (np.ptp(each, axis=1) for each in outlines if each.shape == (3, 5))
+    assert opening == pytest.approx([0, 0.5, 0.4])
+    assert wall[1:].min() > 4
