@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
+from ..acoustics.duct import Duct
 from ..acoustics.model import Acoustics
 from ..base import checks, style
 from ..base.checks import Array
@@ -69,6 +70,9 @@ def _draw_walls(ax: "Axes", scene: "Scene", axes: list[int]) -> list[tuple[Any, 
             return [(section, wall_label(acoustics))]
         outlines = acoustics.opening_outlines()
         label = "Opening"
+    if isinstance(acoustics, Duct):
+        # The rim of a wall that is seen face on would close the ends.
+        outlines = [corners for corners in outlines if np.ptp(corners[:, axes], axis=0).min() == 0]
     lines = [
         ax.plot(*np.vstack([corners, corners[:1]])[:, axes].T, color=style.ink(0.75), **style.PLAIN_LINE)[0]
         for corners in outlines

@@ -1,5 +1,7 @@
 """What a duct, the ground and a window refuse or warn of, and how they are drawn."""
 
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -131,3 +133,12 @@ def test_a_window_is_drawn_in_3d_as_a_hole_in_one_wall():
     wall, opening = (np.ptp(each, axis=1) for each in outlines if each.shape == (3, 5))
     assert opening == pytest.approx([0, 0.5, 0.4])
     assert wall[1:].min() > 4
+
+
+@pytest.mark.parametrize("plane", ["xy", "xz"])
+@pytest.mark.parametrize(("ends", "closed"), [("anechoic", set()), (("rigid", "open"), {0})])
+def test_only_the_rigid_ends_of_a_duct_are_drawn_closed(plane, ends, closed):
+    ax = plot.layout(DUCT.replace(acoustics=qs.Duct((4, 0.3, 0.2), ends=ends)), plane=plane, ax=plt.subplots()[1])
+    strokes = [stroke for line in ax.lines for stroke in pairwise(line.get_xydata())]
+    assert strokes
+    assert {start[0] for start, end in strokes if start[1] != end[1]} == closed
