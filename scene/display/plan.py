@@ -207,7 +207,8 @@ def draw_region(ax: "Axes", region: Region, axes: list[int], *, over_map: bool =
         return artists[-1]
     if isinstance(region, Points):
         x, y = region.positions[:, axes].T
-        return ax.scatter(x, y, s=style.marker_area(70), fc="none" if over_map else color, ec=color, alpha=0.7)
+        look: dict[str, Any] = {"fc": "none", "path_effects": _halo()} if over_map else {"fc": color}
+        return ax.scatter(x, y, s=style.marker_area(70), ec=color, alpha=0.7, **look)
     if isinstance(region, Hemisphere):
         return _draw_hemisphere(ax, region, axes, over_map=over_map)
     points = region.lattice((201, 201) if region.dimension == 2 else (61, 61, 61))[:, axes]
@@ -218,9 +219,7 @@ def draw_region(ax: "Axes", region: Region, axes: list[int], *, over_map: bool =
             return ax.plot(*points[[0, -1]].T, color=color, alpha=0.6, linewidth=6, solid_capstyle="round")[0]
         corners = points[[0, -1]]
     if over_map:
-        return ax.plot(
-            *np.vstack([corners, corners[:1]]).T, color=color, linewidth=style.line_width(1), linestyle="--", marker=""
-        )[0]
+        return _draw_dashed(ax, np.vstack([corners, corners[:1]]))
     return ax.fill(*corners.T, color=color, alpha=0.45)[0]
 
 
@@ -230,5 +229,18 @@ def _draw_hemisphere(ax: "Axes", region: Hemisphere, axes: list[int], *, over_ma
     around[:, axes] += region.radius * circle_directions(_ARC_POINTS)[np.arange(_ARC_POINTS + 1) % _ARC_POINTS]
     arc = np.where(region.contains(around)[:, None], around, np.nan)[:, axes]
     if over_map:
-        return ax.plot(*arc.T, color="0.15", linewidth=style.line_width(1), linestyle="--", marker="")[0]
+        return _draw_dashed(ax, arc)
     return ax.plot(*arc.T, color=style.ORANGE, alpha=0.6, linewidth=style.line_width(4), **style.PLAIN_LINE)[0]
+
+
+def _draw_dashed(ax: "Axes", points: Array) -> Any:
+    """An outline on a map."""
+    width = style.line_width(1)
+    return ax.plot(*points.T, color="0.15", linewidth=width, linestyle="--", marker="", path_effects=_halo())[0]
+
+
+def _halo() -> list[Any]:
+    """A light edge, without which a dark line vanishes on the dark colours of a map."""
+    from matplotlib.patheffects import withStroke
+
+    return [withStroke(linewidth=style.line_width(2.6), foreground="white", alpha=0.85)]

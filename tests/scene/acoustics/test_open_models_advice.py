@@ -13,6 +13,7 @@ from quietzone.analysis.broadband.experiment import BroadbandExperiment
 from quietzone.analysis.broadband.stages import Stage
 from quietzone.control import MultipointControl
 from quietzone.scene.acoustics.sampling import spectrum_at
+from quietzone.scene.display.plan import draw_region
 from quietzone.scene.paths.transfer_functions import Receivers
 from quietzone.scene.validation import warn_about_scale
 
@@ -142,3 +143,12 @@ def test_only_the_rigid_ends_of_a_duct_are_drawn_closed(plane, ends, closed):
     strokes = [stroke for line in ax.lines for stroke in pairwise(line.get_xydata())]
     assert strokes
     assert {start[0] for start, end in strokes if start[1] != end[1]} == closed
+
+
+@pytest.mark.parametrize("region", [DUCT.region, WINDOW.region, qs.Points([(0, 0, 0)])], ids=["box", "dome", "points"])
+def test_a_region_shows_on_a_dark_map(region):
+    figure, ax = plt.subplots(figsize=(2, 2), facecolor="navy")
+    ax.set_axis_off()
+    draw_region(ax, region, [0, 1], over_map=True)
+    figure.canvas.draw()
+    assert np.asarray(figure.canvas.buffer_rgba())[..., 0].max() > 150
