@@ -165,7 +165,7 @@ class Window(Acoustics):
     @property
     def _quick_rate(self) -> float:
         # Spare functions alone may pass the limit, but the extension needs an octave in which the window is large.
-        wavelength_fits = self.speed_of_sound / min(self.width, self.height)
+        wavelength_fits = self.speed_of_sound / math.sqrt(self.width * self.height)
         return 2 * max(self._highest_frequency(TUNING.quick_functions), math.ceil(2 * wavelength_fits))
 
     @property

@@ -59,7 +59,7 @@ def test_the_paths_of_a_full_band_recording_are_extended_from_a_low_rate(scene, 
 
 
 def test_a_window_refuses_a_slow_control_rate_unless_it_is_asked_for(fan):
-    with pytest.raises(ValueError, match="minutes .* give control_rate=4000, or control_rate=16000 to wait"):
+    with pytest.raises(ValueError, match=r"minutes .* give control_rate=4000, or control_rate=16000 to wait"):
         evaluate_broadband(WINDOW, MPC, signal=fan, sample_rate=16000)
     for rate in 4000, 16000:
         assert BroadbandExperiment(WINDOW, MPC, signal=fan, sample_rate=16000, control_rate=rate).rate == rate
