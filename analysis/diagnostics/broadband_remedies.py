@@ -66,7 +66,7 @@ class BroadbandAdviser(Adviser):
         if level < 0:
             return self._penalty(run)  # one zone pays for the others
         if run.of(self.results["microphone_reduction"]) < min(level - _APART_DB, 0):
-            return ["move the microphones nearer to the region, since they end quieter than it", *self._penalty(run)]
+            return [self.microphone_remedy(run, "the region"), *self._penalty(run)]
         return self.for_divergence(run) or self._penalty(run)
 
     def _for_added_noise(self, run: Run) -> list[str]:

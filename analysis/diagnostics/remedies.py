@@ -9,7 +9,7 @@ import xarray as xr
 from ...control import Controller
 from ...control.interpolation.head_positions import spacing
 from ...control.knowledge.head_tracking import Poses, tracked_head
-from ...scene import ExactPath, Scene
+from ...scene import Duct, ExactPath, Scene
 from ...scene.paths.rig import has_tolerances
 
 LOUDER_DB = 0.5  # a final level above this counts as louder, in warnings and in reports
@@ -87,6 +87,17 @@ class Adviser(ABC):
             f"track the head at positions under {100 * most:.2g} cm apart, a sixth of the wavelength at "
             f"{frequency:.0f} Hz, in place of {100 * apart:.3g} cm"
         ]
+
+    def microphone_remedy(self, run: Run, where: str) -> str:
+        """For microphones that end quieter than the place `where` the score is taken."""
+        duct = self.scene.acoustics
+        if isinstance(duct, Duct) and self.highest_frequency(run) > duct.cut_on_frequency:
+            # Cross modes do not die away along the duct, so nearer microphones would miss them too.
+            return (
+                f"stay below the duct's cut-on frequency of {duct.cut_on_frequency:.0f} Hz, or give a loudspeaker and "
+                "a microphone for each mode, since cross modes travel above it"
+            )
+        return f"move the microphones nearer to {where}, since they end quieter than it"
 
     def louder_remedies(self, run: Run) -> list[str]:
         """Those of `for_louder`, after any for a head that moves, which explains other findings too."""

@@ -51,7 +51,7 @@ class TonalAdviser(Adviser):
             return [*remedies, "run past the duration of path_modelling, whose noise is still playing"]
         if run.of(self.results["microphone_reduction"]) < level - _HELPS_DB:
             where = "that zone" if "zone" in self.results.dims else "the region"
-            remedies.append(f"move the microphones nearer to {where}, since they end quieter than it")
+            remedies.append(self.microphone_remedy(run, where))
         elif self.lacks_references and self.scene.has_random_amplitudes:
             remedies.append("give as many references as there are independent sources")
         else:

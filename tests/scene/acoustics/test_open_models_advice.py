@@ -152,3 +152,12 @@ def test_a_region_shows_on_a_dark_map(region):
     draw_region(ax, region, [0, 1], over_map=True)
     figure.canvas.draw()
     assert np.asarray(figure.canvas.buffer_rgba())[..., 0].max() > 150
+
+
+def test_louder_control_above_the_cut_on_of_a_duct_names_the_cross_modes():
+    with pytest.warns(UserWarning) as caught:
+        evaluate(DUCT, MPC, [600], iterations="steady")
+    (text,) = (str(each.message) for each in caught if "makes the region louder" in str(each.message))
+    assert "cut-on frequency of 572 Hz" in text
+    assert "cross modes" in text
+    assert "nearer" not in text
