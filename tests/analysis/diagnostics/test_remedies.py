@@ -54,7 +54,7 @@ def test_a_finding_before_the_run_is_told_once_for_all_points():
     scene = LINE.replace(region=qs.Ball(0.5, grid=(3, 3, 3)))
     _, said = told(sweep, lambda n: (scene, {"a": MPC}), {"n": [1, 2]}, [900], iterations=0)
     assert len(said) == 1
-    assert said[0].endswith("finer grid (at n=1; n=2)")
+    assert said[0].endswith("or a higher count (at n=1; n=2)")
 
 
 def test_a_warning_from_the_pieces_comes_once():
