@@ -29,6 +29,11 @@ def examples(page):
     return EXAMPLE.findall(page.read_text(encoding="utf-8"))
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8").lower(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+
 def same_output(printed, shown):
     """Decimals may differ by one unit in the last place, since a value can lie on a rounding boundary."""
     found, expected = DECIMAL.split(printed), DECIMAL.split(shown)
@@ -68,8 +73,7 @@ def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).is_file(), target
         if heading:
-            text = (page.parent / target).read_text(encoding="utf-8").lower().replace("?", "")
-            assert f"# {heading.replace('-', ' ')}\n" in text
+            assert heading in anchors(page.parent / target), f"{target}#{heading}"
 
 
 @pytest.mark.parametrize("page", PAGES + GALLERY, ids=page_id)
