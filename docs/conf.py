@@ -10,11 +10,11 @@ sys.path.insert(0, str(Path(__file__).with_name("site")))
 project, author, release = "quietzone", "the quietzone developers", quietzone.__version__
 copyright = author
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
-extensions += ["mathml", "reference"]  # in site/
+extensions += ["formulas", "reference"]  # in site/
 exclude_patterns = ["site"]
 myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
-html_math_renderer = "mathml"
+html_math_renderer = "svg"
 smartquotes_action = "D"  # dashes alone, since quotes mark Python strings
 
 default_role = "py:obj"
