@@ -40,6 +40,11 @@ def test_a_long_ellipsoid_has_no_slivers():
     np.testing.assert_array_equal(fields._without_slivers(extents, 3), extents)
 
 
+def test_a_zone_that_few_rays_find_is_not_cut_to_nothing():
+    extents = np.r_[np.zeros(93), np.ones(5)]
+    np.testing.assert_array_equal(fields._without_slivers(extents, 3), extents)
+
+
 def test_quiet_without_an_end_is_infinite_and_marked_in_the_plot():
     results = at_the_source(SEAT, [50, 100])
     assert np.isinf(quiet_zone_size(results)).all()
