@@ -48,6 +48,8 @@ class Tuning:
     microphone_gap_db: float = 1.0
     # dB by which virtual sensing must do better to be advised. Set by hand: half the power.
     virtual_gain_db: float = 3.0
+    # dB: a method that ends below this needs no advice, however deep the bound is. Set by hand: real rigs stop sooner.
+    ample_level_db: float = -40.0
 
 
 TUNING = Tuning()
@@ -112,7 +114,7 @@ def warn_about_observability(adviser: TonalAdviser) -> None:
     best_at_microphones = lowest_level("microphone_reduction")
     bound = results["bound"].values.mean(axis=1)
     with np.errstate(invalid="ignore"):
-        is_far_from_bound = best - bound > TUNING.bound_gap_db
+        is_far_from_bound = (best - bound > TUNING.bound_gap_db) & (best > TUNING.ample_level_db)
     is_short = is_far_from_bound & (best_at_microphones < best - TUNING.microphone_gap_db) & np.isfinite(best)
     if not is_short.any():
         return

@@ -161,3 +161,17 @@ def test_louder_control_above_the_cut_on_of_a_duct_names_the_cross_modes():
     assert "cut-on frequency of 572 Hz" in text
     assert "cross modes" in text
     assert "nearer" not in text
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_microphone_that_silences_a_duct_is_not_called_poor():
+    """It leaves most of a diffuse field undetermined, but below cut-on there is only the plane wave."""
+    scene = qs.Scene(
+        qs.Cuboid((1, 0.2, 0.2), center=(5, 0, 0), grid=(9, 3, 3)),
+        qs.MicrophoneArray([(4.2, 0.1, 0)]),
+        qs.LoudspeakerArray([(3.4, 0.1, 0)]),
+        qs.NoiseSource((0.5, 0.05, 0.03)),
+        acoustics=qs.Duct(size=(6, 0.2, 0.2), origin=(0, 0.1, 0.1)),
+    )
+    results = evaluate(scene, {"MPC": MultipointControl()}, [400], iterations="steady")
+    assert results.bound.item() + 6 < results.noise_reduction.item() < -60
