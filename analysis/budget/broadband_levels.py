@@ -179,7 +179,10 @@ class BroadbandLevels:
         return {
             causes.COHERENCE: causes.coherence_remedy(scene),
             causes.CAUSALITY: causes.any_of(sooner),
-            causes.FILTER_LENGTH: f"raise taps from {experiment.taps} towards {self._replay.long_taps}",
+            causes.FILTER_LENGTH: (
+                f"raise taps from {experiment.taps} towards {self._replay.long_taps} in steps, "
+                "and run for longer, since more taps converge more slowly"
+            ),
             causes.BANDWIDTH: _bandwidth_remedy(experiment),
             causes.OBSERVABILITY: causes.observability_remedy(scene, controller),
             causes.LIMITS: causes.any_of(limits or ["use the default least-squares algorithm"]),
