@@ -25,7 +25,11 @@ qz_adapt(&controller, errors);
 Both calls return a status, which `quietzone.h` explains. Call `qz_monitor` in place of `qz_adapt` to keep the filter
 fixed. Without either, nothing mutes the loudspeakers when the error grows.
 
-`selftest/selftest.c` checks the build on the target. Run it first. BOARDS.md has notes for a Bela and a Cortex-M.
+BOARDS.md has notes for a Bela and a Cortex-M. Run the self-test first, which checks the build. On a desktop:
+
+```sh
+cd selftest && cc -std=c99 -O2 -I.. selftest.c ../quietzone.c -lm -o selftest && ./selftest
+```
 """
 
 _SCALING = """\
