@@ -1,13 +1,16 @@
 """The examples in the README and the manual run, and print what they say."""
 
 import re
+import runpy
 import shlex
 import warnings
 from importlib.metadata import metadata
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import yaml
+from docutils import nodes
 
 from quietzone.analysis import ControlWarning
 from quietzone.scenarios.cli import main
@@ -95,3 +98,25 @@ def test_every_cited_work_is_in_the_bibliography():
     cited = set(re.findall(r"\[([^]]+ \d{4})\]\([\w./]*bibliography\.md\)", text))
     assert cited and cited <= set(listed)
     assert listed == sorted(listed)
+
+
+@pytest.fixture(scope="module")
+def typesetter():
+    return runpy.run_path(str(ROOT / "docs/site/formulas.py"))
+
+
+@pytest.mark.parametrize(
+    ("latex", "expected"),
+    [(r"\frac{a}{b", ["unbalanced braces"]), (r"\fract{a}", [r"the unknown command \fract"]), (r"\{ \hat{a}", [])],
+)
+def test_the_site_finds_faulty_formulas(typesetter, latex, expected):
+    assert typesetter["faults"](latex) == expected
+
+
+def test_a_displayed_sum_is_taller_than_one_in_the_text(typesetter):
+    writer = SimpleNamespace(body=[])
+    for visit, node in (("visit_inline", nodes.math), ("visit_block", nodes.math_block)):
+        with pytest.raises(nodes.SkipNode):
+            typesetter[visit](writer, node(text=r"\sum_i a_i"))
+    inline, block = (float(re.search(r'height="([\d.]+)"', each)[1]) for each in writer.body)
+    assert block > 1.3 * inline

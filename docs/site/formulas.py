@@ -1,6 +1,6 @@
 """A Sphinx extension that typesets formulas as SVG outlines, which need no script, font or network.
 
-Browsers can show MathML by themselves, but without a mathematical font they lose bold Greek letters and large operators.
+Browsers can show MathML, but without a mathematical font they lose bold Greek letters and large operators.
 """
 
 import re
@@ -12,8 +12,10 @@ from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
 from sphinx.util import logging
+from ziamath.tex import tex2mml
 
 _LOGGER = logging.getLogger(__name__)
+_WIDE_HAT, _HAT = "<mo>&#x00302;", '<mo stretchy="false">&#710;'  # the converter stretches every hat
 _SIZE = 17.5  # px; this font's letters are then as tall as those of the text at 16 px
 
 
@@ -29,7 +31,8 @@ def _svg(node: nodes.Element, *, is_inline: bool) -> str:
     latex = " ".join(node.astext().split())
     for fault in faults(latex):
         _LOGGER.warning("the formula has %s", fault, location=node)
-    svg = ziamath.Latex(latex, size=_SIZE, inline=is_inline).svgxml()
+    mathml = tex2mml(latex, inline=is_inline).replace(_WIDE_HAT, _HAT)
+    svg = ziamath.Math(mathml, size=_SIZE).svgxml()
     # The baseline is at y = 0, so the bottom of the view box is the depth below it.
     _, top, _, height = map(float, svg.attrib["viewBox"].split())
     svg.attrib |= {
