@@ -10,9 +10,10 @@ from scipy.fft import next_fast_len
 from ...control.knowledge.weighting import power_gains
 from ...scene.base.checks import TINY, Array
 from ...scene.base.convolution import convolved
+from ...scene.base.matrices import adjoint
 from ..broadband.stretch import Stretch
 from .replay import Replay
-from .wiener_filters import adjoint, delay, equalizing_gains, on_grid, traces
+from .wiener_filters import delay, equalizing_gains, on_grid, traces
 
 _RIDGE = 1e-12  # of a matrix's trace, so that a singular one can be inverted
 # Frame lengths in the signals, for each reference. Set by hand: chance then explains a sixth, which can be allowed for.

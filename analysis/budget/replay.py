@@ -8,6 +8,7 @@ from scipy.fft import next_fast_len
 from ...control.knowledge.weighting import power_gains
 from ...scene.base.checks import TINY, Array
 from ...scene.base.convolution import convolved
+from ...scene.base.matrices import adjoint
 from ...scene.base.memory import refuse_past_memory
 from ...scene.base.randomness import keyed_generator
 from ..broadband.channels import MICROPHONES, REGION
@@ -17,7 +18,7 @@ from ..broadband.spectrum import SpectrumAnalyser
 from ..broadband.stages import Stages, added
 from ..broadband.stretch import Stretch
 from .excerpt import excerpt_of, is_synthetic
-from .wiener_filters import adjoint, delay, on_grid, traces
+from .wiener_filters import delay, on_grid, traces
 
 # A long filter has this many times the run's taps, and at least the duration below or that of the primary paths.
 _LONG_FACTOR = 4

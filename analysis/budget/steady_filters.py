@@ -22,9 +22,10 @@ from ...control.broadband.least_squares import TUNING, LeastSquaresFilter
 from ...control.interpolation.weights import Weights
 from ...control.knowledge.broadband import BroadbandKnowledge
 from ...scene.base.checks import TINY, Array
+from ...scene.base.matrices import adjoint
 from ..broadband.channels import MICROPHONES
 from .replay import Replay, Signals
-from .wiener_filters import adjoint, delay, on_grid, traces, wiener_filter
+from .wiener_filters import delay, on_grid, traces, wiener_filter
 
 # Set by hand: in cars, and against a power limit, twice as many change the level by under 0.2 dB.
 _ROUNDS = 8

@@ -23,10 +23,6 @@ _SILENT = 1e-24  # of the strongest reference's power; below this a reference ho
 _LEAST_RESIDUAL = 1e-7  # of the primary noise: 10 dB below the deepest level that a budget shows by default
 
 
-def adjoint(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(-1, -2)
-
-
 def traces(matrices: Array) -> Array:
     return np.einsum("fii->f", matrices).real
 

@@ -31,6 +31,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.optimize import isotonic_regression
 
 from ...scene.base.checks import Array
+from ...scene.base.matrices import adjoint
 from ...scene.base.memory import refuse_past_memory
 
 WINDOWS = 3
@@ -176,13 +177,13 @@ class _CrossSpectra:
         correlations = _OVERLAP_CORRELATION * (-1.0) ** np.arange(hop + 1)[:, None, None]
         for bins in self._bin_groups():
             rows = np.ascontiguousarray(np.moveaxis(references[..., bins], -1, 0))  # Z
-            adjoint = _adjoint(rows)
+            transposed = adjoint(rows)
             scaled = amplitudes * rows
             previous = np.hstack([self._last[bins], scaled[:, :-1]])
             self._last[bins] = scaled[:, -1:]
-            self._gram[bins] += adjoint @ rows
-            self._noise_gram[bins] += adjoint @ (amplitudes * (scaled + 2 * correlations[bins] * previous))
-            self._cross[bins] += adjoint @ np.ascontiguousarray(np.moveaxis(disturbances[..., bins], -1, 0))
+            self._gram[bins] += transposed @ rows
+            self._noise_gram[bins] += transposed @ (amplitudes * (scaled + 2 * correlations[bins] * previous))
+            self._cross[bins] += transposed @ np.ascontiguousarray(np.moveaxis(disturbances[..., bins], -1, 0))
 
     def estimates(self, segment: int) -> Iterator[Estimate]:
         """With the first window, the first two, and so on, at the resolution of this `segment` length."""
@@ -212,17 +213,13 @@ class _CrossSpectra:
         eigenvalues, vectors = np.linalg.eigh(gram * scales[:, :, None] * scales[:, None, :])
         is_kept = eigenvalues > _COLLINEAR * eigenvalues[:, -1:]
         whitening = scales[:, :, None] * vectors / np.sqrt(np.where(is_kept, eigenvalues, np.inf))[:, None, :]
-        explained = np.sum(np.abs(_adjoint(whitening) @ self._cross[bins, :regressors]) ** 2, axis=1)
+        explained = np.sum(np.abs(adjoint(whitening) @ self._cross[bins, :regressors]) ** 2, axis=1)
         noise_gram = self._noise_gram[bins, :regressors, :regressors]
         absorbed = np.sum(whitening.conj() * (noise_gram @ whitening), axis=(1, 2)).real  # tr(P C)
         return np.maximum(self._energies[bins] - explained, 0), 1 - absorbed / self._noise_trace
 
     def _bin_groups(self) -> list[slice]:
         return [slice(start, start + _BINS_AT_ONCE) for start in range(0, len(self._gram), _BINS_AT_ONCE)]
-
-
-def _adjoint(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(1, 2)
 
 
 def _pooled(energies: Array, factor: int) -> Array:

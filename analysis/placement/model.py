@@ -43,6 +43,7 @@ import numpy as np
 
 from ...control import Kernel
 from ...scene.base.checks import TINY, Array
+from ...scene.base.matrices import adjoint
 from .paths import RegionFields
 
 
@@ -162,23 +163,23 @@ class LayoutModel:
             estimated_overlaps = true_overlaps = np.stack(list(map(self._overlaps, columns)), axis=-2)
             estimated_powers = true_powers = self._candidate_powers
         else:
-            estimated_overlaps = _adjoint(estimated) @ all_estimated[..., self._candidates]
+            estimated_overlaps = adjoint(estimated) @ all_estimated[..., self._candidates]
             estimated_powers = _powers(all_estimated[..., self._candidates])
-            true_overlaps = _adjoint(true) @ all_true[..., self._candidates]
+            true_overlaps = adjoint(true) @ all_true[..., self._candidates]
             true_powers = _powers(all_true[..., self._candidates])
 
         with_secondary, with_primary = np.split(estimated_overlaps, [count], axis=-2)
         projection = control.inverse @ with_secondary  # t
         ridge = control.ridge if count else self._penalty * estimated_powers
         schur = np.maximum(estimated_powers - _products(with_secondary, projection).real, 0) + ridge + TINY  # s
-        drives = -_adjoint(with_primary + _adjoint(control.drives) @ with_secondary)
+        drives = -adjoint(with_primary + adjoint(control.drives) @ with_secondary)
         drives /= schur.swapaxes(-1, -2)  # x, (candidate, primary column)
 
         with_secondary, with_primary = np.split(true_overlaps, [count], axis=-2)
-        gram = _adjoint(control.secondary) @ control.secondary
-        gradient = _adjoint(control.secondary) @ control.residual
+        gram = adjoint(control.secondary) @ control.secondary
+        gradient = adjoint(control.secondary) @ control.residual
         curvature = true_powers + self._price + _products(projection, gram @ projection - 2 * with_secondary).real
-        slope = _adjoint(with_primary) + _adjoint(with_secondary) @ control.drives - _adjoint(projection) @ gradient
+        slope = adjoint(with_primary) + adjoint(with_secondary) @ control.drives - adjoint(projection) @ gradient
         change = 2 * (drives.conj() * slope).real + np.abs(drives) ** 2 * curvature.swapaxes(-1, -2)
         return self._levels(_powers(control.residual) + change, true)
 
@@ -226,8 +227,8 @@ class LayoutModel:
             (n_residual, a_residual + w * n_residual),
         )
 
-        gram = _adjoint(control.secondary) @ control.secondary
-        gradient = _adjoint(control.secondary) @ control.residual
+        gram = adjoint(control.secondary) @ control.secondary
+        gradient = adjoint(control.secondary) @ control.residual
         a_gram = a_step @ gram
         n_gram = n_step @ gram
         change = (
@@ -246,7 +247,7 @@ class LayoutModel:
 
     def _new_overlaps(self, column: int) -> Array:
         """The inner products of one true field with each loudspeaker's, as (case, 1, candidate)."""
-        return (_adjoint(self._fields[..., [column]]) @ self._fields)[..., 0, self._candidates]
+        return (adjoint(self._fields[..., [column]]) @ self._fields)[..., 0, self._candidates]
 
     def _new_kernel_row(self, microphone: int) -> Array:
         """One row of K + λI over all candidates, as (case, candidate)."""
@@ -300,7 +301,7 @@ class LayoutModel:
     def _control(self, estimated: Array, true: Array, count: int) -> _Control:
         """The first `count` columns of both are loudspeakers."""
         identity = np.eye(count)
-        products = _adjoint(estimated[..., :count]) @ estimated
+        products = adjoint(estimated[..., :count]) @ estimated
         gram = products[..., :count]
         ridge = self._penalty * np.linalg.eigvalsh(gram).max(axis=-1, initial=0)[..., None, None]
         inverse = np.linalg.inv(gram + (ridge + _SILENT_RIDGE) * identity)
@@ -343,10 +344,6 @@ def _negated_solution(
     first = (top[1] * right[1] - bottom[1] * right[0]) / determinant
     second = (bottom[0] * right[0] - top[0] * right[1]) / determinant
     return first, second
-
-
-def _adjoint(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(-1, -2)
 
 
 def _products(first: Array, second: Array) -> Array:

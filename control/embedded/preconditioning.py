@@ -45,6 +45,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, toeplitz
 
 from ...scene.base.checks import TINY, Array
+from ...scene.base.matrices import adjoint
 from ..broadband.toeplitz import predictors
 from ..interpolation.weights import Weights
 
@@ -168,10 +169,10 @@ class _Gradient:
         self._path = path
         self._operation = operation
         self._equalizer = _spectra(equalizer, self._size)
-        adjoint = _adjoint(self._equalizer)
-        gain = TUNING.largest_gain / np.linalg.eigvalsh(adjoint @ cost.secondary @ self._equalizer).max()  # κ
-        self._cross = gain * adjoint @ cost.cross
-        self._secondary = gain * adjoint @ cost.secondary
+        equalizer_adjoint = adjoint(self._equalizer)
+        gain = TUNING.largest_gain / np.linalg.eigvalsh(equalizer_adjoint @ cost.secondary @ self._equalizer).max()  # κ
+        self._cross = gain * equalizer_adjoint @ cost.cross
+        self._secondary = gain * equalizer_adjoint @ cost.secondary
         self._uncut = np.concatenate([self._cross, self._secondary - self._cross @ path], axis=2)
 
         powers = np.einsum("fmm->f", operation.disturbance).real
@@ -222,7 +223,7 @@ class _Gradient:
             response = self.response(from_errors, unloaded + fit(ahead @ inverse))
             eigenvalues, modes = np.linalg.eigh(ahead - self._weights * _hermitian_part(response))
             previous = loading
-            loading = (modes * np.maximum(eigenvalues, 0)[:, None]) @ _adjoint(modes)
+            loading = (modes * np.maximum(eigenvalues, 0)[:, None]) @ adjoint(modes)
         return from_errors, unloaded + fit(loading @ inverse)
 
     def _unloaded(self, fit: _Fit) -> tuple[Array, Array]:
@@ -236,12 +237,8 @@ def _power(filters: Array, spectra: Array) -> float:
     return float(np.vdot(filters, filters @ spectra).real) / len(spectra)
 
 
-def _adjoint(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(1, 2)
-
-
 def _hermitian_part(matrices: Array) -> Array:
-    return (matrices + _adjoint(matrices)) / 2
+    return (matrices + adjoint(matrices)) / 2
 
 
 def _spectra(filters: Array, size: int) -> Array:

@@ -43,6 +43,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ...scene.base.checks import TINY, Array
+from ...scene.base.matrices import adjoint
 from ...scene.regions.quadrature import Integration, MonteCarlo
 from ..knowledge.identification import Recordings
 from ..knowledge.tonal import Knowledge
@@ -116,7 +117,7 @@ class VirtualFields:
         self._fit_interpolator(kernels, grams, positions, points, volumes)
 
         identified = np.array([_identified_parts(_recordings(each).covariances) for each in bins])
-        modes = self.paths @ _adjoint(self.paths)
+        modes = self.paths @ adjoint(self.paths)
         noise = np.broadcast_to(np.diag(np.arange(len(positions)) < self._permanent), grams.shape)
         kernel_parts = [grams]
         if first.noise_directions.any() and _has_direct_sound(bins[len(bins) // 2], kernel):
@@ -178,13 +179,13 @@ class VirtualFields:
             weights = fitted_weights(self._parts[..., :permanent, :permanent], disturbances, weights, floors, shares)
         covariance = np.einsum("i,fimn->fmn", weights, self._parts)
         columns = covariance[..., :permanent]
-        filters = _adjoint(np.linalg.solve(columns[:, :permanent], _adjoint(columns)))
-        missed = covariance - filters @ _adjoint(columns)
+        filters = adjoint(np.linalg.solve(columns[:, :permanent], adjoint(columns)))
+        missed = covariance - filters @ adjoint(columns)
         return Observation(filters, np.maximum(np.einsum("fmn,fnm->f", self.energies, missed).real, 0))
 
     def weights(self, observation: Observation) -> Weights:
         """A_yd and A_yy, with frequency as their first axis."""
-        weighted = _adjoint(self.paths) @ self.energies
+        weighted = adjoint(self.paths) @ self.energies
         return Weights(weighted @ observation.filters, weighted @ self.paths)
 
 
@@ -207,7 +208,7 @@ def fitted_weights(parts: Array, pressures: Array, weights: Array, floors: Array
     for _ in range(TUNING.updates):
         inverses = np.linalg.inv((weights @ flat_parts).view(complex).reshape(parts[:, 0].shape))
         solved = inverses @ scaled
-        ratios = traces(solved @ _adjoint(solved)) / np.maximum(traces(inverses), TINY)
+        ratios = traces(solved @ adjoint(solved)) / np.maximum(traces(inverses), TINY)
         weights = np.maximum(weights * np.clip(ratios, 1 / limit, limit), floors)
     return weights
 
@@ -261,7 +262,3 @@ def _extended_path(knowledge: Knowledge) -> Array:
     gains = identification.recordings.gains
     temporary = identification.secondary_path[gains > 0] / gains[gains > 0, None]
     return np.vstack([knowledge.secondary_path, temporary])
-
-
-def _adjoint(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(-1, -2)

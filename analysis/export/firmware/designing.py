@@ -35,12 +35,13 @@ from ....control.methods.embedded import CompiledControl
 from ....scene.base import checks
 from ....scene.base.checks import Array
 from ....scene.base.convolution import convolved
+from ....scene.base.matrices import adjoint
 from ....scene.base.notices import warn
 from ....scene.base.threads import one_blas_thread
 from ....scene.base.values import is_built_in
 from ...broadband.feedback import howls
 from ...budget.steady_filters import played, resting_least_squares
-from ...budget.wiener_filters import adjoint, delay, on_grid, wiener_filter
+from ...budget.wiener_filters import delay, on_grid, wiener_filter
 from ...results.levels import decibels
 from ...running.reruns import Data
 from ..filters import final_filters
