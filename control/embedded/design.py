@@ -97,7 +97,7 @@ class EmbeddedDesign(Value):
                 self._store(**{name: tuple(np.array(getattr(self, name), float).tolist())})
         for name in _FILTERS:
             if getattr(self, name) is not None:
-                self._store(**{name: _in_single_precision(name, getattr(self, name))})
+                self._store(**{name: _checked_filter(name, getattr(self, name))})
         if self.reductions is not None:
             self._store(reductions={str(name): float(level) for name, level in self.reductions.items()})
         self._check_shapes()
@@ -218,11 +218,15 @@ class EmbeddedDesign(Value):
         return f"EmbeddedDesign(<{sizes}, {self.filter.shape[-1]} taps at {self.sample_rate:g} Hz>)"
 
 
-def _in_single_precision(name: str, given: Any) -> Array:
+def in_single_precision(values: Array) -> Array:
     """The values that the C form has, held as doubles."""
+    return np.where(np.abs(values) < NEGLIGIBLE, 0, values).astype(np.float32).astype(float)
+
+
+def _checked_filter(name: str, given: Any) -> Array:
     taps = checks.real_array(name, given, "give real numbers as (output, input, tap)")
     if taps.ndim != 3 or not taps.size or not np.abs(taps).max() < LARGEST:
         raise ValueError(f"{name} is no filter; give finite numbers below {LARGEST:g}, as (output, input, tap)")
-    rounded = np.where(np.abs(taps) < NEGLIGIBLE, 0, taps).astype(np.float32).astype(float)
+    rounded = in_single_precision(taps)
     rounded.flags.writeable = False
     return rounded

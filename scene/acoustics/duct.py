@@ -44,7 +44,7 @@ from ..base.memory import refuse_past_memory
 from ..base.threads import thread_map
 from ..base.values import immutable
 from .duct_modes import DuctModes, splitting_for
-from .model import LARGE_OPENING, check_sample_rate
+from .model import LARGE_OPENING, check_sample_rate, units_remedy
 from .plane_walls import BetweenPlanes
 from .sampling import LEAD, USABLE_BAND, fold_precursor, roll_off
 
@@ -155,9 +155,7 @@ class Duct(BetweenPlanes):
     def _doubt_about_units(self) -> str | None:
         if self._section.max() < LARGE_OPENING:
             return None
-        length, width, height = self.size
-        size = f"{length:g} x {width:g} x {height:g} m"
-        return f"at {size} it holds only up to {self.valid_band[1]:,g} Hz, so check that its size is in metres"
+        return units_remedy(self, self.size)
 
     @property
     def _quick_rate(self) -> float:

@@ -376,6 +376,12 @@ def check_declarations(acoustics: Acoustics) -> None:
         raise ValueError(f"{name}.valid_band is {checks.brief(band)}; give (lowest, highest) in Hz")
 
 
+def units_remedy(acoustics: Acoustics, sides: tuple[float, ...]) -> str:
+    """For a model with these `sides`, which are too large to be likely in metres."""
+    size = " x ".join(f"{each:g}" for each in sides)
+    return f"at {size} m it holds only up to {acoustics.valid_band[1]:,g} Hz, so check that its size is in metres"
+
+
 def check_sample_rate(acoustics: Acoustics, sample_rate: float) -> None:
     """Refuse impulse responses whose usable band reaches past the model's `valid_band`."""
     highest = acoustics.valid_band[1] / USABLE_BAND

@@ -32,7 +32,7 @@ from ..base.threads import thread_map
 from ..base.values import immutable
 from .aperture import Aperture
 from .free_field import FreeField
-from .model import LARGE_OPENING, ON_SURFACE, Acoustics, check_sample_rate
+from .model import LARGE_OPENING, ON_SURFACE, Acoustics, check_sample_rate, units_remedy
 from .sampling import FOLDED, LEAD, Spectra
 
 _POINTS_AT_ONCE = 512
@@ -159,8 +159,7 @@ class Window(Acoustics):
     def _doubt_about_units(self) -> str | None:
         if max(self.width, self.height) < LARGE_OPENING:
             return None
-        size = f"{self.width:g} x {self.height:g} m"
-        return f"at {size} it holds only up to {self.valid_band[1]:,g} Hz, so check that its size is in metres"
+        return units_remedy(self, (self.width, self.height))
 
     @property
     def _quick_rate(self) -> float:

@@ -52,4 +52,5 @@ def amplitude_at(level_db: float | ToneLevels | None, frequency: float) -> float
     if not isinstance(level_db, tuple):
         return 1.0
     frequencies, shares = shares_of(level_db)
-    return float(shares[np.abs(frequencies - frequency) <= _SAME_TONE * frequency].sum())
+    is_played = is_same_tone(frequencies, np.array([frequency]))[:, 0]
+    return float(shares[is_played].sum())

@@ -4,7 +4,7 @@ import numpy as np
 
 from ....control import EmbeddedControl
 from ....control.embedded.algorithm import DelayLine, EmbeddedAlgorithm, Fir
-from ....control.embedded.design import NEGLIGIBLE
+from ....control.embedded.design import in_single_precision
 from ....control.embedded.in_the_loop import sensor_channels
 from ....scene.base.checks import TINY
 from .c_text import float_array, macros, short_array
@@ -26,7 +26,7 @@ def vectors_header(run: FinalRun, controller: EmbeddedControl) -> str:
     references, disturbance = run.uncontrolled
     signals = np.hstack([references[:, channels], _DISTURBANCE_GAIN * disturbance])
     signals = np.resize(signals[-count:], (count, signals.shape[1]))
-    scales = _single(np.abs(signals).max(axis=0) / _FULL_SCALE)
+    scales = in_single_precision(np.abs(signals).max(axis=0) / _FULL_SCALE)
     inputs = np.clip(np.round(signals / (scales + TINY)), -_FULL_SCALE, _FULL_SCALE).astype(int)
 
     secondary = run.knowledge.secondary_path
@@ -34,7 +34,7 @@ def vectors_header(run: FinalRun, controller: EmbeddedControl) -> str:
     if design.feedback is not None:
         feedback = design.feedback[design.sensor_channels]
     taps = max(secondary.shape[-1], feedback.shape[-1])
-    paths = _single(
+    paths = in_single_precision(
         np.vstack([np.pad(each, [(0, 0), (0, 0), (0, taps - each.shape[-1])]) for each in (feedback, secondary)])
     )
 
@@ -60,7 +60,3 @@ def vectors_header(run: FinalRun, controller: EmbeddedControl) -> str:
             float_array("selftest_drives", drives),
         ]
     )
-
-
-def _single(values: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(values) < NEGLIGIBLE, 0, values).astype(np.float32).astype(float)
