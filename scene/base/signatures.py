@@ -14,10 +14,11 @@ from .values import is_built_in
 
 def shorten_signatures(package: Mapping[str, object], names: list[str]) -> None:
     """Leave the types out of the printed signatures of a package's public functions, classes and methods."""
-    for name in names:
-        for function in _functions_of(package[name]):
-            parameters = [each.replace(annotation=each.empty) for each in parameters_of(function).values()]
-            vars(function)["__signature__"] = inspect.Signature(parameters)
+    # A set, since many classes share the methods of their bases.
+    functions = {function for name in names for function in _functions_of(package[name])}
+    for function in functions:
+        parameters = [each.replace(annotation=each.empty) for each in parameters_of(function).values()]
+        vars(function)["__signature__"] = inspect.Signature(parameters)
 
 
 def _functions_of(item: object) -> Iterator[Callable[..., object]]:

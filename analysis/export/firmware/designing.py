@@ -173,7 +173,9 @@ class _Designer:
         run = self._run
         knowledge = run.knowledge
         designed = self._shortened()
-        reductions = {"simulated": self._reduction(self._simulated), "designed": self._reduction(designed)}
+        simulated_db = self._simulated_reduction
+        designed_db = simulated_db if designed is self._simulated else self._reduction(designed)
+        reductions = {"simulated": simulated_db, "designed": designed_db}
         references, disturbance = run.uncontrolled
         latency = knowledge.latency_samples
         drives = run.experiment.clipped(convolved(designed, references))
@@ -202,9 +204,13 @@ class _Designer:
         )
 
     @cached_property
+    def _simulated_reduction(self) -> float:
+        return self._reduction(self._simulated)
+
+    @property
     def _residual(self) -> float:
         """The share of the noise that the run's filter leaves, which sets the precision of the solvers."""
-        return 10 ** (self._reduction(self._simulated) / 10)
+        return 10 ** (self._simulated_reduction / 10)
 
     @cached_property
     def _cost(self) -> tuple[Weights, Spectra]:
