@@ -122,7 +122,7 @@ class BroadbandExperiment(BroadbandSettings, Comparison):
         top = model.valid_band[1]
         if not isinstance(model, Duct | Window) or min(highest, self._recorded_top) <= top:
             return
-        if model._doubt_about_units:
+        if model._remedy_for_units:
             return  # its own check names that cause
         most = math.floor(top / USABLE_BAND)
         working = self.rate if self.rate <= most else min(most, _USUAL_RATE)

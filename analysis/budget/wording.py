@@ -88,7 +88,7 @@ def starts_at_floor(row: xr.DataArray) -> bool:
 
 
 def _unfloored_bound(row: xr.DataArray) -> float:
-    """A budget that an earlier release saved has only the floored one."""
+    """The floored one stands in if the budget lacks that coordinate."""
     return float(row.coords.get("unfloored_bound", row["bound"]))
 
 

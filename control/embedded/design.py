@@ -182,12 +182,13 @@ class EmbeddedDesign(Value):
         adaptive = loudspeakers * references * self.adaptive_taps
         output = coefficients - sizes["gradient"] + adaptive
         adapting = sizes["gradient"] + 2 * adaptive + references * self.adaptive_taps
-        delayed = references * (taps["filter"] + taps["whitening"]) + loudspeakers * (
-            self.feedback_delay + taps["feedback"]
-        )
+        # The samples in the delay lines, each of which is stored twice.
+        delayed = references * (taps["filter"] + taps["whitening"])
+        delayed += loudspeakers * (self.feedback_delay + taps["feedback"])
         scalars = 2 * self.microphones + _SCALARS
         if self.adapts:
-            delayed += references * (self.gradient_delay + self.adaptive_taps) + loudspeakers * self.correction_history
+            delayed += references * (self.gradient_delay + self.adaptive_taps)
+            delayed += loudspeakers * self.correction_history
             delayed += (self.microphones + loudspeakers) * taps["gradient"]
             scalars += _ADAPTATION_SCALARS
         return {

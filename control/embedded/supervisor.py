@@ -1,8 +1,8 @@
 """When the embedded controller mutes. `c/quietzone.c` has the same steps.
 
 A loud error may be the controller's own doing, or speech, music or a rougher road. Only switching off tells them apart.
-All means forget exponentially. Let r be the sensors' power over that of
-the design, from a mean that rises fast. The ceiling is
+All means forget exponentially. Let r be the sensors' power over that of the design, from a mean that rises fast. The
+ceiling is
 
     c = max(`error_ceiling` · clip(r, 0.01, 1), 2 · background)
 
@@ -34,7 +34,7 @@ class Status(IntEnum):
     NOT_FINITE = 3
 
 
-def followed(mean: float, power: float, rising: float, falling: float) -> float:
+def asymmetric_mean(mean: float, power: float, rising: float, falling: float) -> float:
     """One step of a mean in which the newest sample has one weight if it is higher, and another if not."""
     return mean + (rising if power > mean else falling) * (power - mean)
 
@@ -63,7 +63,7 @@ class Supervisor:
 
     def note_sensors(self, sensors: Array) -> None:
         power = float(sensors @ sensors)
-        self._sensor_power = followed(
+        self._sensor_power = asymmetric_mean(
             self._sensor_power, power, self._parameters.attack, self._parameters.slow_smoothing
         )
 

@@ -53,6 +53,7 @@ End = Literal["anechoic", "rigid", "open"] | complex
 _REFLECTIONS = {"anechoic": 0.0, "rigid": 1.0, "open": -1.0}  # an open end's is that at 0 Hz
 _NEPER = 20 / math.log(10)  # dB
 _PAIRS_AT_ONCE = 256
+_BYTES_PER_SAMPLE = 8 * 24  # of one pair's FFT; set by hand: room for 24 working arrays of doubles
 _LEAD = 4 * LEAD  # samples before time 0 that a response is computed for
 _LEAST_HALF_PERIOD = 512  # samples; with fewer, the damping would be strong enough to change the roll-off
 
@@ -152,7 +153,7 @@ class Duct(BetweenPlanes):
         return 0.0, self._frequency_at(TUNING.largest_size)
 
     @property
-    def _doubt_about_units(self) -> str | None:
+    def _remedy_for_units(self) -> str | None:
         if self._section.max() < LARGE_OPENING:
             return None
         return units_remedy(self, self.size)
@@ -277,7 +278,8 @@ class Duct(BetweenPlanes):
     def response_array(self, sources: Array, receivers: Array, sample_rate: float, taps: int) -> Array:
         length = min(self.response_length(sources, receivers, sample_rate), max(taps, 2 * _LEAD))
         size = 2 * next_fast_len(max(length + _LEAD, _LEAST_HALF_PERIOD), real=True)
-        refuse_past_memory(8 * 24 * size * _PAIRS_AT_ONCE, "the duct's responses", "cut them with response_taps")
+        needed = _BYTES_PER_SAMPLE * size * _PAIRS_AT_ONCE
+        refuse_past_memory(needed, "the duct's responses", "cut them with response_taps")
         fractions = np.fft.rfftfreq(size)
         damping = TUNING.damping / size  # σ, per sample
         s = (2j * np.pi * fractions + damping) * sample_rate / self.speed_of_sound

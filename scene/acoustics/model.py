@@ -162,7 +162,7 @@ class Acoustics(Value, ABC):
         return math.inf
 
     @property
-    def _doubt_about_units(self) -> str | None:
+    def _remedy_for_units(self) -> str | None:
         """The remedy for a band that ends too low, if the model's size is likely not in metres."""
         return None
 
@@ -259,7 +259,7 @@ class Acoustics(Value, ABC):
         lowest, highest = self.valid_band
         is_outside = (frequencies < lowest) | (frequencies > highest)
         if is_outside.any():
-            remedy = self._doubt_about_units or f"give frequencies from {lowest:,g} to {highest:,g} Hz"
+            remedy = self._remedy_for_units or f"give frequencies from {lowest:,g} to {highest:,g} Hz"
             raise ValueError(
                 f"frequencies contains {frequencies[is_outside][0]:,g} Hz, outside the band of {name}; {remedy}"
             )
@@ -273,7 +273,7 @@ class Acoustics(Value, ABC):
         """Refuse broadband sound from `lowest` to `highest` Hz, if that reaches outside the model's `valid_band`."""
         bottom, top = self.valid_band
         if lowest < bottom or highest > top:
-            remedy = self._doubt_about_units or f"give signals from {bottom:,g} to {top:,g} Hz"
+            remedy = self._remedy_for_units or f"give signals from {bottom:,g} to {top:,g} Hz"
             raise ValueError(
                 f"the sound spans {lowest:,g} to {highest:,g} Hz, outside the band of {type(self).__name__}; {remedy}"
             )
@@ -386,7 +386,7 @@ def check_sample_rate(acoustics: Acoustics, sample_rate: float) -> None:
     """Refuse impulse responses whose usable band reaches past the model's `valid_band`."""
     highest = acoustics.valid_band[1] / USABLE_BAND
     if sample_rate > highest:
-        remedy = acoustics._doubt_about_units or "give a lower sample_rate, or a lower control_rate"
+        remedy = acoustics._remedy_for_units or "give a lower sample_rate, or a lower control_rate"
         raise ValueError(
             f"this {type(acoustics).__name__} has impulse responses at up to {highest:,.0f} Hz, not at "
             f"{sample_rate:,g} Hz; {remedy}"

@@ -59,6 +59,8 @@ class Tuning:
     largest_aspect: float = 20.0
     # κd up to which a point's error is taken off. Derived: its weight is then -80 dB.
     corrected_reach: float = 9.0
+    # The power of the two distances' ratio that shares the correction out. Set by hand: the nearer point takes most.
+    share_exponent: int = 4
     # The crossings of the opening that sound makes between its edges until it is -60 dB. Tuned on the same windows.
     crossings: float = 5.0
 
@@ -156,7 +158,7 @@ class Window(Acoustics):
         return 0.0, self._highest_frequency(TUNING.most_functions)
 
     @property
-    def _doubt_about_units(self) -> str | None:
+    def _remedy_for_units(self) -> str | None:
         if max(self.width, self.height) < LARGE_OPENING:
             return None
         return units_remedy(self, (self.width, self.height))
@@ -164,8 +166,8 @@ class Window(Acoustics):
     @property
     def _quick_rate(self) -> float:
         # Spare functions alone may pass the limit, but the extension needs an octave in which the window is large.
-        wavelength_fits = self.speed_of_sound / math.sqrt(self.width * self.height)
-        return 2 * max(self._highest_frequency(TUNING.quick_functions), math.ceil(2 * wavelength_fits))
+        one_wavelength_across = self.speed_of_sound / math.sqrt(self.width * self.height)  # Hz
+        return 2 * max(self._highest_frequency(TUNING.quick_functions), math.ceil(2 * one_wavelength_across))
 
     @property
     def _slow_rate(self) -> float:
@@ -255,7 +257,7 @@ class Window(Acoustics):
         for shared in counted(dict.fromkeys(orders), len(set(orders)), "window"):
             aperture = Aperture(self._half_sides, shared)
             indices = [index for index, each in enumerate(orders) if each == shared]
-            found = _odd_part(aperture, incident_for(aperture), receivers, wavenumbers[indices])
+            found = _odd_part_in_basis(aperture, incident_for(aperture), receivers, wavenumbers[indices])
             fields.update(zip(indices, found, strict=True))
         return np.array([fields[index] for index in range(len(orders))])
 
@@ -343,7 +345,7 @@ def _from_waves(directions: Array, aperture: Aperture) -> _Incident:
     )
 
 
-def _odd_part(aperture: Aperture, incident: _Incident, receivers: Array, wavenumbers: Array) -> Array:
+def _odd_part_in_basis(aperture: Aperture, incident: _Incident, receivers: Array, wavenumbers: Array) -> Array:
     """D in one basis, as (frequency, receiver, source)."""
     solutions = list(thread_map(lambda each: aperture.solved(incident.projections(each), each), wavenumbers))
 
@@ -364,7 +366,7 @@ def _odd_part(aperture: Aperture, incident: _Incident, receivers: Array, wavenum
 def _corrected(field: Array, receivers: _Points, sources: _Points, resolution: float) -> Array:
     """D between the points proper, from that between all `positions`."""
     rows, columns = len(receivers.gaps), len(sources.gaps)
-    shares = 1 / (1 + (receivers.gaps[:, None] / sources.gaps) ** 4)  # of the receivers
+    shares = 1 / (1 + (receivers.gaps[:, None] / sources.gaps) ** TUNING.share_exponent)  # of the receivers
     of_receivers = shares * np.exp(-resolution * receivers.gaps)[:, None]
     of_sources = (1 - shares) * np.exp(-resolution * sources.gaps)
     corrected = field[:rows, :columns].copy()

@@ -28,7 +28,7 @@ from ....control.broadband.least_squares import LeastSquaresFilter
 from ....control.contract import changed
 from ....control.embedded import parameters, preconditioning
 from ....control.embedded.in_the_loop import sensor_channels
-from ....control.embedded.supervisor import followed
+from ....control.embedded.supervisor import asymmetric_mean
 from ....control.interpolation.weights import Weights
 from ....control.knowledge.broadband import BroadbandKnowledge
 from ....control.methods.embedded import CompiledControl
@@ -369,7 +369,8 @@ def _sensor_power(sensors: Array, sample_rate: float) -> float:
     """What the supervisor's mean of their power nearly always exceeds."""
     tuning = parameters.TUNING
     rising, falling = (1 / math.ceil(each * sample_rate) for each in (tuning.attack, tuning.slow_averaging))
-    means = accumulate(np.sum(sensors**2, axis=1).tolist(), partial(followed, rising=rising, falling=falling))
+    powers = np.sum(sensors**2, axis=1).tolist()
+    means = accumulate(powers, partial(asymmetric_mean, rising=rising, falling=falling))
     return float(np.quantile(list(means), _QUIET_QUANTILE))
 
 

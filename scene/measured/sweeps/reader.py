@@ -16,9 +16,8 @@ from .measurement import Measurement
 from .quality import Quality
 from .tracks import Track, common_rate
 
-_SAME_PATHS = (
-    1e-3  # of their energy; set by hand: two takes of one loudspeaker differ by less, and two loudspeakers by more
-)
+# Of their energy. Set by hand: two takes of one loudspeaker differ by less, and two loudspeakers by more.
+_SAME_PATHS = 1e-3
 
 
 def read_sweeps(
